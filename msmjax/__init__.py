@@ -1,0 +1,31 @@
+"""Multi-state survival analysis in JAX."""
+
+from importlib import import_module
+from typing import Any
+
+# Names load on first use, so that the command line starts without JAX or pandas.
+_HOMES = {
+    "DataError": "_errors",
+    "DataWarning": "_errors",
+    "FitWarning": "_errors",
+    "MsmWarning": "_errors",
+    "RangeWarning": "_errors",
+    "UndefinedWarning": "_errors",
+    "Histories": "_tables.histories",
+    "read": "_tables.read",
+}
+_SUBPACKAGES = ("datasets", "reference", "scenarios")
+
+__all__ = [*_HOMES, *_SUBPACKAGES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Sorted samples, running sums and products, and Newton's method."""

@@ -1,0 +1,1 @@
+"""Result objects, their frames and their plots."""

@@ -1,0 +1,1 @@
+"""Files and frames to validated histories, and back."""

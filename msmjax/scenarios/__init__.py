@@ -1,0 +1,1 @@
+"""Data generators that know their true curves."""
