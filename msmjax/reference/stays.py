@@ -1,0 +1,63 @@
+"""All the stays of a sample as columns, with their risk sets and counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .inputs import Flags, Floats, weighted
+from .paths import CENSORED, Path
+
+
+@dataclass(frozen=True)
+class Stays:
+    """Columns of shape [stay]. A stay is at risk on (``start``, ``exit``]."""
+
+    entry: Floats
+    start: Floats
+    exit: Floats
+    source: NDArray[np.int_]
+    target: NDArray[np.int_]
+    weight: Floats
+
+    def at_risk(self, state: int, u: float) -> Flags:
+        """Which stays make up the risk set of ``state`` at u."""
+        return (self.source == state) & (self.start < u) & (u <= self.exit)
+
+    def move_times(self, after: float, until: float = np.inf) -> Floats:
+        """The distinct times of the moves in (after, until]."""
+        u = np.unique(self.exit[self.target != CENSORED])
+        return u[(after < u) & (u <= until)]
+
+    def exit_times(self, after: float, until: float = np.inf) -> Floats:
+        """The distinct times of the moves and censorings in (after, until]."""
+        u = np.unique(self.exit)
+        return u[(after < u) & (u <= until)]
+
+    def hazard(self, u: float, n_states: int) -> Floats:
+        """The Nelson-Aalen increment dA(u), [from, to], whose rows sum to 0."""
+        increment = np.zeros((n_states, n_states))
+        for i in np.flatnonzero((self.exit == u) & (self.target != CENSORED)):
+            h, j = self.source[i], self.target[i]
+            y = self.weight[self.at_risk(h, u)].sum()
+            if y > 0:
+                increment[h, j] += self.weight[i] / y
+                increment[h, h] -= self.weight[i] / y
+        return increment
+
+
+def observed_stays(
+    paths: Sequence[Path], weights: ArrayLike | None, *, after: float = -np.inf
+) -> Stays:
+    """The stays that end later than ``after`` and are at risk when they do."""
+    rows = []
+    for path, weight in zip(*weighted(paths, weights), strict=True):
+        for k, (entry, exit, source, target) in enumerate(path.stays()):
+            # Whoever is followed from the origin is at risk at time 0 too.
+            start = -np.inf if k == 0 and path.observed_from == 0 else max(entry, path.recruited)
+            if exit > max(start, after):
+                rows.append((entry, start, exit, source, target, weight))
+    columns = np.array(rows, float).reshape(-1, 6).T
+    entries, starts, exits, sources, targets, w = columns
+    return Stays(entries, starts, exits, sources.astype(int), targets.astype(int), w)
