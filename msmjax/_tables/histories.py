@@ -2,27 +2,24 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-CENSORED = -1
+from msmjax._tables import summary
+from msmjax._tables.stays import (
+    CENSORED,
+    Stays,
+    collapse,
+    earlier_moves_at_instant,
+    observed_edges,
+    subset,
+)
 
-
-class Stays(NamedTuple):
-    """Periods spent in one state, ordered by subject and then as they happened.
-
-    Subjects and states are positions, counted from 0. `target` is the state entered at `exit`,
-    or CENSORED when no move was seen there.
-    """
-
-    subject: Int[np.ndarray, "stay"]
-    entry: Float[np.ndarray, "stay"]
-    exit: Float[np.ndarray, "stay"]
-    source: Int[np.ndarray, "stay"]
-    target: Int[np.ndarray, "stay"]
+__all__ = ["CENSORED", "Histories", "Stays"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,3 +41,63 @@ class Histories:
     weight: Float[np.ndarray, "subject"] | None = None
     # States were seen at visits only, so the recorded times are not the times of the moves.
     panel: bool = False
+
+    def __len__(self) -> int:
+        """The number of subjects, each counted once whatever its `count`."""
+        return len(self.ids)
+
+    @cached_property
+    def stays(self) -> Stays:
+        """The stays as transition estimators see them.
+
+        Rows that split a stay are joined, and moves at one instant are one jump to the last
+        state. Every subject has a stay, and only its first can have zero length.
+        """
+        return collapse(self.records)
+
+    @cached_property
+    def instant_moves(self) -> int:
+        """The number of subjects with two moves at one instant, which `stays` makes one jump."""
+        repeated = earlier_moves_at_instant(self.records) > 0
+        return len(np.unique(self.records.subject[repeated]))
+
+    @cached_property
+    def stay_edges(self) -> tuple[tuple[int, int], ...]:
+        """`edges`, and the jumps that `stays` made of moves at one instant."""
+        if not self.instant_moves:
+            return self.edges
+        return tuple(sorted({*self.edges, *observed_edges(self.stays, len(self.states))}))
+
+    def select(self, subjects: ArrayLike) -> "Histories":
+        """The subjects at these positions, or under this mask, with the same states and edges."""
+        which = np.asarray(subjects)
+        chosen = np.arange(len(self))[which if which.size else slice(0)].reshape(-1)
+        sizes = np.bincount(self.records.subject, minlength=len(self))
+        starts, sizes = (np.cumsum(sizes) - sizes)[chosen], sizes[chosen]
+        subject = np.repeat(np.arange(len(chosen)), sizes)
+        rows = np.arange(len(subject)) + (starts - np.cumsum(sizes) + sizes)[subject]
+        return Histories(
+            states=self.states,
+            edges=self.edges,
+            records=subset(self.records, rows)._replace(subject=subject),
+            ids=self.ids[chosen],
+            covariates=self.covariates.take(chosen).reset_index(drop=True),
+            varying=self.varying.take(rows).reset_index(drop=True),
+            truncation=None if self.truncation is None else self.truncation[chosen],
+            count=None if self.count is None else self.count[chosen],
+            weight=None if self.weight is None else self.weight[chosen],
+            panel=self.panel,
+        )
+
+    def transition_counts(self) -> pd.DataFrame:
+        """How the `stays` ended: a row per state left, a column per state entered or censoring.
+
+        A subject counts `count` times; `weight` is ignored.
+        """
+        return summary.transition_counts(self)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)

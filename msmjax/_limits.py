@@ -1,0 +1,6 @@
+"""Limits far above real use, checked before memory is taken."""
+
+# Input
+MAX_ROWS = 50_000_000
+MAX_STATES = 100
+MAX_INPUT_BYTES = 2 * 2**30  # after unpacking

@@ -1,0 +1,164 @@
+"""Columns as numbers, flags, labels and ids. Text is interpreted once per distinct value."""
+
+import re
+import unicodedata
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from msmjax._errors import DataError
+from msmjax._tables.number_text import parse_numbers
+from msmjax._tables.options import spelled
+from msmjax._tables.spellings import FLAGS, MISSING_NUMBER, MISSING_TEXT
+from msmjax._tables.table import Table
+
+_WHOLE = re.compile(r"-?[0-9]{1,15}(?:[.,]0{1,2})?")
+
+
+def tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b")
+
+
+def label(cell: Hashable) -> Hashable | None:
+    """One form for 2, 2.0 and " 2", so that columns of different types agree; None if missing."""
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, str):
+        cell = tidy(cell)
+        if _WHOLE.fullmatch(cell):
+            return int(cell.replace(",", ".").partition(".")[0])
+        return None if cell.lower() in MISSING_TEXT else cell
+    if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer()):
+        return int(cell)
+    return cell
+
+
+def distinct(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list]:
+    """Each row's position in a list of the distinct values; -1 where the cell is empty."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:
+        raise DataError(f"Column {column.name!r} holds lists. Give each cell one value.") from None
+    return codes, values.tolist()
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "iufb"
+
+
+def floats(column: pd.Series) -> Float[np.ndarray, "row"]:
+    if not isinstance(column.dtype, np.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype == np.float32:
+        # Stata's default type. Its 0.1 is the 0.1 that the user will ask about.
+        values, codes = np.unique(column.to_numpy(), return_inverse=True)
+        return values.astype(str).astype(float)[codes]
+    return column.to_numpy().astype(float)
+
+
+def numbers(table: Table, role: str) -> Float[np.ndarray, "row"]:
+    """NaN where the cell is empty."""
+    column = table.take(role)
+    if is_numeric(column):
+        return floats(column)
+    codes, cells = distinct(column)
+    values, unreadable = parse_numbers(cells, table.options.decimal, table.name(role))
+    table.refuse_values(
+        np.append(unreadable, False)[codes],
+        role,
+        "is not a number",
+        "Write a plain number, with no unit or note.",
+    )
+    return np.append(values, np.nan)[codes]
+
+
+def require_amounts(
+    table: Table, role: str, values: Float[np.ndarray, "row"], *, may_be_empty: bool = False
+) -> None:
+    """Refuse numbers that are missing, infinite or negative."""
+    if values.min() >= 0 and values.max() < np.inf:
+        return
+    if not may_be_empty:
+        require_filled(table, role, np.isnan(values))
+    table.refuse_values(np.isinf(values), role, "is infinite", "Give the value that was observed.")
+    table.refuse_values(
+        values < 0, role, "is negative", "Correct the value, or remove the subject."
+    )
+
+
+def require_filled(table: Table, role: str, empty: Bool[np.ndarray, "row"]) -> None:
+    table.refuse(
+        empty, f"Column {table.name(role)} is missing", "Fill it in, or remove the subject."
+    )
+
+
+def labels(table: Table, role: str) -> tuple[Int[np.ndarray, "row"], list[Hashable]]:
+    """As `distinct`, with the spellings of one label taken together."""
+    codes, cells = distinct(table.take(role))
+    found: dict[Hashable, int] = {}
+    merged = [-1 if x is None else found.setdefault(x, len(found)) for x in map(label, cells)]
+    return np.array([*merged, -1])[codes], list(found)
+
+
+def flags(
+    table: Table, role: str, *, may_be_empty: Bool[np.ndarray, "row"] | None = None
+) -> Bool[np.ndarray, "row"]:
+    """Whether the event was seen. An empty cell that is allowed reads as False."""
+    column = table.take(role)
+    if table.options.event_codes is None and is_numeric(column):
+        values = floats(column)
+        if ((seen := values == 1) | (values == 0)).all():
+            return seen
+    codes, found = labels(table, role)
+    words = [str(cell).lower() for cell in found]
+    empty = np.array([*(word in MISSING_NUMBER for word in words), True])[codes]
+    require_filled(table, role, empty if may_be_empty is None else empty & ~may_be_empty)
+    meaning = _flag_meanings(table, role, set(words) - MISSING_NUMBER)
+    table.refuse_values(
+        np.array([*(word not in meaning for word in words), False])[codes] & ~empty,
+        role,
+        "is not a flag",
+        "Use 1/0, TRUE/FALSE or yes/no. If the column has two other codes, name the one that "
+        f"marks the event, as in {spelled('event_codes', ['dead'])}.",
+    )
+    return np.array([*(meaning.get(word, False) for word in words), False])[codes]
+
+
+def _flag_meanings(table: Table, role: str, words: set[str]) -> dict[str, bool]:
+    if table.options.event_codes is None:
+        if words in ({"1", "2"}, {"2"}):
+            raise DataError(
+                f"Column {table.name(role)} is coded 1/2, and either could mark the event. Use "
+                f"{spelled('event_codes', [2])} if 2 does, as in R's survival package, or "
+                f"{spelled('event_codes', [1])} if 1 is yes and 2 is no."
+            )
+        return FLAGS
+    events = {str(label(code)).lower() for code in table.options.event_codes}
+    others = words - events
+    if words == {"1"} and events == {"2"}:
+        return {"1": False}
+    # One file may mix codes of its own with ordinary flags.
+    if others == words and words <= FLAGS.keys():
+        return FLAGS
+    return {word: word in events for word in (words if len(others) <= 1 else events)}
+
+
+def subjects(table: Table) -> tuple[Int[np.ndarray, "row"], np.ndarray]:
+    """Each row's subject, numbered by first appearance, and the subjects' ids."""
+    column = table.take("id")
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        values = column.to_numpy()
+        if (values[1:] >= values[:-1]).all():
+            first = np.append(True, values[1:] != values[:-1])
+            return np.cumsum(first) - 1, values[first]
+    codes, cells = distinct(column)
+    if is_numeric(column):
+        ids = np.array(cells)
+    else:
+        cells = [(cell.strip() or None) if isinstance(cell, str) else cell for cell in cells]
+        merged, ids = pd.factorize(np.fromiter(cells, object, len(cells)))
+        codes = np.append(merged, -1)[codes]
+    table.refuse(codes < 0, f"Column {table.name('id')} is missing", "Give every row its id.")
+    return codes, ids

@@ -1,0 +1,1 @@
+"""One reader per layout, each from a Table to a Draft."""

@@ -1,0 +1,118 @@
+"""Put the rows of each subject in order, and check that they form one history."""
+
+from itertools import permutations
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from msmjax._tables.stays import Stays, closes, opens, state_after
+from msmjax._tables.table import Table
+
+_MOST_TIED_ROWS = 5
+
+
+def time_order(
+    subject: Int[np.ndarray, "row"], time: Float[np.ndarray, "row"]
+) -> Int[np.ndarray, "row"]:
+    """Positions by subject and then by time; ties keep their order."""
+    step = np.diff(subject)
+    if ((step > 0) | ((step == 0) & (time[1:] >= time[:-1]))).all():
+        return np.arange(len(subject))
+    # One integer key sorts several times faster than np.lexsort.
+    _, rank = np.unique(time, return_inverse=True)
+    return np.argsort(subject * len(time) + rank, kind="stable")
+
+
+def middle(
+    entry: Float[np.ndarray, "row"], exit: Float[np.ndarray, "row"]
+) -> Float[np.ndarray, "row"]:
+    """One key that orders intervals that do not overlap, those of zero length included."""
+    return entry / 2 + exit / 2
+
+
+def chain_order(stays: Stays) -> Int[np.ndarray, "stay"] | None:
+    """Reorder rows that share their times so that each starts in the state the last one reached.
+
+    Returns None when no rows share their times.
+    """
+    first = opens(stays.subject)
+    leads = first | opens(stays.exit) | opens(stays.entry)
+    if leads.all():
+        return None
+    starts = np.flatnonzero(leads)
+    sizes = np.diff(starts, append=len(leads))
+    order, source, after = np.arange(len(leads)), stays.source, state_after(stays)
+    # The neighbours of a tied group constrain it, unless their own order is still open.
+    alone = leads & closes(leads)
+    free_start = first | ~np.roll(alone, 1)
+    free_end = closes(first) | ~np.roll(alone, -1)
+    for size in range(2, _MOST_TIED_ROWS + 1):
+        groups = starts[sizes == size]
+        for permutation in permutations(range(size)):
+            if groups.size == 0:
+                break
+            rows, ends = groups[:, None] + permutation, groups + size - 1
+            fits = (after[rows[:, :-1]] == source[rows[:, 1:]]).all(axis=1)
+            fits &= free_start[groups] | (after[groups - 1] == source[rows[:, 0]])
+            fits &= free_end[ends] | (after[rows[:, -1]] == source[(ends + 1) % len(source)])
+            order[groups[fits, None] + np.arange(size)] = rows[fits]
+            groups = groups[~fits]
+    return order
+
+
+def require_forward(
+    table: Table, entry: np.ndarray, exit: np.ndarray, roles: tuple[str, str]
+) -> None:
+    start, stop = map(table.name, roles)
+    table.refuse(
+        exit < entry,
+        f"Column {stop} is before {start}",
+        "Both are times from the origin: correct them.",
+    )
+
+
+def require_unbroken(
+    table: Table, stays: Stays, row: Int[np.ndarray, "stay"], roles: tuple[str, str]
+) -> None:
+    """Refuse overlaps and gaps between a subject's rows."""
+    start, stop = map(table.name, roles)
+    refuse_pairs(
+        table,
+        stays.subject,
+        row,
+        stays.entry[1:] < stays.exit[:-1],
+        f"Stays overlap: {start} is before the previous {stop}",
+        "Correct the times, remove repeated rows, or give different subjects different ids.",
+    )
+    refuse_pairs(
+        table,
+        stays.subject,
+        row,
+        stays.entry[1:] > stays.exit[:-1],
+        f"Follow-up has a gap: {start} is after the previous {stop}",
+        "Add the missing stay, or correct the times.",
+    )
+
+
+def require_linked(table: Table, stays: Stays, row: Int[np.ndarray, "stay"], role: str) -> None:
+    refuse_pairs(
+        table,
+        stays.subject,
+        row,
+        stays.source[1:] != state_after(stays)[:-1],
+        f"Column {table.name(role)} is not the state that the previous stay ended in",
+        "Add the missing move, remove repeated rows, or give different subjects different ids.",
+    )
+
+
+def refuse_pairs(
+    table: Table,
+    subject: Int[np.ndarray, "stay"],
+    row: Int[np.ndarray, "stay"],
+    clash: Bool[np.ndarray, "stay-1"],
+    problem: str,
+    fix: str,
+) -> None:
+    """Name both rows wherever a stay clashes with the same subject's next one."""
+    at = np.flatnonzero(clash & (subject[1:] == subject[:-1]))
+    table.refuse(np.append(row[at], row[at + 1]), problem, fix)

@@ -1,0 +1,43 @@
+"""The long layout: a row per stay, with the states it goes from and to."""
+
+import numpy as np
+
+from msmjax._tables import cells
+from msmjax._tables.assemble import Draft
+from msmjax._tables.layouts import chains
+from msmjax._tables.layouts.state_columns import StateColumns
+from msmjax._tables.states import in_order
+from msmjax._tables.stays import CENSORED, Stays, opens, subset
+from msmjax._tables.table import Table
+from msmjax._tables.times import merged, read_times
+
+
+def read_long(table: Table) -> Draft:
+    stop = "exit" if table.has("exit") else "time"
+    times = merged(table, read_times(table, ["entry", stop] if table.has("entry") else [stop]))
+    has_entry, exit = "entry" in times, times[stop]
+    subject, ids = cells.subjects(table)
+    columns = StateColumns(table)
+    source, target = columns.occupied("from"), columns.destinations("to")
+    target[target == source] = CENSORED
+    entry = times.get("entry", exit)
+    if has_entry:
+        chains.require_forward(table, entry, exit, ("entry", stop))
+    records, row = in_sequence(Stays(subject, entry, exit, source, target))
+    if has_entry:
+        chains.require_unbroken(table, records, row, ("entry", stop))
+    else:
+        previous = np.roll(records.exit, 1)
+        records = records._replace(entry=np.where(opens(records.subject), 0.0, previous))
+    chains.require_linked(table, records, row, "from")
+    records, states = in_order(records, columns.found, table.options)
+    return Draft(states, records, row, times.get("truncation"), (subject, ids))
+
+
+def in_sequence(rows: Stays) -> tuple[Stays, np.ndarray]:
+    """The rows as they happened, and where each came from."""
+    row = chains.time_order(rows.subject, chains.middle(rows.entry, rows.exit))
+    records = subset(rows, row)
+    if (order := chains.chain_order(records)) is not None:
+        return subset(records, order), row[order]
+    return records, row

@@ -1,0 +1,19 @@
+"""Words that people write for a missing value, a flag or a censoring, all in lower case."""
+
+MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "."})
+# "None" or "-" can be a real category, so these are missing only among numbers, dates and flags.
+MISSING_NUMBER = MISSING_TEXT | {
+    *("none", "missing", "unknown", "n.a.", "nat", "-", "--", "–", "—", "?", "\\n"),
+    *("#null!", "#na", "#nv"),
+}
+
+FLAGS = {
+    **dict.fromkeys(("1", "true", "t", "yes", "y"), True),
+    **dict.fromkeys(("0", "false", "f", "no", "n"), False),
+    # What a spreadsheet writes for TRUE and FALSE in other languages.
+    **dict.fromkeys(("wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True),
+    **dict.fromkeys(("falsch", "faux", "falso", "onwaar"), False),
+}
+
+CENSORING = frozenset({"cens", "censor", "censored", "censoring", "(censored)"})
+DEATH = frozenset({"dead", "death", "died", "deceased"})

@@ -1,0 +1,101 @@
+"""Which states there are, in which order, and which of them cannot be left."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Real
+
+import numpy as np
+
+from msmjax._errors import DataError, listed
+from msmjax._limits import MAX_STATES
+from msmjax._tables.cells import label
+from msmjax._tables.options import Options, spelled
+from msmjax._tables.spellings import DEATH
+from msmjax._tables.stays import CENSORED, Stays, observed_edges, opens
+
+
+def limit_states(count: int, where: str) -> None:
+    if count > MAX_STATES:
+        raise DataError(
+            f"{where} has {count:,} different states, and the limit is {MAX_STATES}. "
+            "Check that it holds states, and not times or ids."
+        )
+
+
+def given_states(options: Options) -> list[Hashable] | None:
+    """`states=`, in the form that labels in the data take."""
+    if options.states is None:
+        return None
+    limit_states(len(options.states), "states= (--states)")
+    given = [label(state) for state in options.states]
+    if None in given or len(set(given)) < len(given):
+        raise DataError(f"{spelled('states', list(options.states))} has an empty or repeated name.")
+    return given
+
+
+def in_order(
+    records: Stays, found: Sequence[Hashable], options: Options
+) -> tuple[Stays, tuple[Hashable, ...]]:
+    """Renumber the states, as `states=` lists them or else in their natural order."""
+    states = given_states(options)
+    if states is None:
+        _refuse_case_twins(found)
+        states = _natural_order(records, found)
+    elif unlisted := [repr(state) for state in found if state not in states]:
+        raise DataError(
+            f"The data has states that {spelled('states', states)} leaves out: {listed(unlisted)}. "
+            "In this layout the option orders the states, so list each as the data spells it."
+        )
+    position = np.array([*(states.index(state) for state in found), CENSORED])
+    records = records._replace(source=position[records.source], target=position[records.target])
+    return records, tuple(states)
+
+
+def _refuse_case_twins(found: Sequence[Hashable]) -> None:
+    seen: dict[str, Hashable] = {}
+    for state in found:
+        if (twin := seen.setdefault(str(state).casefold(), state)) != state:
+            raise DataError(
+                f"The states {twin!r} and {state!r} differ only in letter case. Use one spelling, "
+                f"or confirm that they are different with {spelled('states', list(found))}."
+            )
+
+
+def _natural_order(records: Stays, found: Sequence[Hashable]) -> list[Hashable]:
+    if all(isinstance(state, Real) for state in found):
+        return sorted(found, key=lambda state: float(str(state)))
+    size = len(found)
+    starts = np.bincount(records.source[opens(records.subject)], minlength=size)
+    reaches = np.eye(size)
+    for source, target in observed_edges(records, size):
+        reaches[source, target] = 1
+    absorbing = reaches.sum(axis=1) == 1
+    for _ in range(size.bit_length()):
+        reaches = np.sign(reaches @ reaches)
+    # A state has more ancestors than any state before it, unless the two lie on a cycle.
+    ancestors = reaches.sum(axis=0)
+    entered = np.bincount(records.target + 1, minlength=size + 1)[1:] > 0
+    order = sorted(
+        range(size),
+        key=lambda at: (
+            absorbing[at] and (entered[at] or not starts[at]),
+            not starts[at],
+            ancestors[at],
+            -starts[at],
+            str(found[at]),
+        ),
+    )
+    return [found[at] for at in order]
+
+
+def absorbing_states(states: Sequence[Hashable], options: Options) -> list[int]:
+    """Positions of the states that `absorbing=` lists, or else of those named after death."""
+    if options.absorbing is None:
+        return [at for at, state in enumerate(states) if str(state).lower() in DEATH]
+    known = [label(state) for state in states]
+    wanted = [state for state in map(label, options.absorbing) if state is not None]
+    if unknown := [repr(state) for state in wanted if state not in known]:
+        raise DataError(
+            f"{spelled('absorbing', wanted)} names {listed(unknown)}, but the states are "
+            f"{listed([repr(state) for state in states], 20)}."
+        )
+    return [known.index(state) for state in wanted]
