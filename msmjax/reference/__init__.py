@@ -9,26 +9,51 @@ States are positions counted from 0, and a graph is a tuple of (source, target) 
 [0.333, 0.333, 0.333]
 """
 
+from .censoring import lin
+from .cross_sectional import cs, cs_pl
+from .derived import cumulative_incidence, nelson_aalen, state_occupation, time_in_state
+from .gaps import gap_beran, gap_ckm, gap_kmpw, gap_kmw, gap_lin
 from .graphs import ILLNESS_DEATH
+from .kernels import kernel_weights
 from .landmark import lm, lmaj, plm, plmaj
+from .length_of_stay import excess_stay
 from .markov import aj, paj
 from .paths import Path, from_stays, illness_death
 from .presmoothing import logistic, multinomial
+from .sensitivity import informative_censoring
+from .variances import greenwood, lm_variance
 from .weighted_km import kmpw, kmw
 
 __all__ = [
     "ILLNESS_DEATH",
     "Path",
     "aj",
+    "cs",
+    "cs_pl",
+    "cumulative_incidence",
+    "excess_stay",
     "from_stays",
+    "gap_beran",
+    "gap_ckm",
+    "gap_kmpw",
+    "gap_kmw",
+    "gap_lin",
+    "greenwood",
     "illness_death",
+    "informative_censoring",
+    "kernel_weights",
     "kmpw",
     "kmw",
+    "lin",
     "lm",
+    "lm_variance",
     "lmaj",
     "logistic",
     "multinomial",
+    "nelson_aalen",
     "paj",
     "plm",
     "plmaj",
+    "state_occupation",
+    "time_in_state",
 ]

@@ -38,12 +38,12 @@ class Stays:
     def hazard(self, u: float, n_states: int) -> Floats:
         """The Nelson-Aalen increment dA(u), [from, to], whose rows sum to 0."""
         increment = np.zeros((n_states, n_states))
-        for i in np.flatnonzero((self.exit == u) & (self.target != CENSORED)):
-            h, j = self.source[i], self.target[i]
-            y = self.weight[self.at_risk(h, u)].sum()
+        moving = (self.exit == u) & (self.target != CENSORED)
+        for h in set(self.source[moving].tolist()):
+            own, y = moving & (self.source == h), self.weight[self.at_risk(h, u)].sum()
             if y > 0:
-                increment[h, j] += self.weight[i] / y
-                increment[h, h] -= self.weight[i] / y
+                increment[h] = np.bincount(self.target[own], self.weight[own], n_states) / y
+                increment[h, h] = -self.weight[own].sum() / y
         return increment
 
 

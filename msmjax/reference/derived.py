@@ -1,0 +1,101 @@
+"""Summaries of the Nelson-Aalen and Aalen-Johansen estimators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import graphs
+from .graphs import ILLNESS_DEATH, Edges
+from .inputs import Floats, times_from
+from .markov import aj
+from .paths import Path
+from .stays import Stays, observed_stays
+
+
+def nelson_aalen(
+    paths: Sequence[Path],
+    s: float,
+    times: ArrayLike,
+    *,
+    edges: Edges = ILLNESS_DEATH,
+    weights: ArrayLike | None = None,
+) -> Floats:
+    """Cumulative hazards over (s, t], [time, from, to] (Andersen et al., 1993, section 4.1).
+
+    The diagonal is minus the rest of its row.
+    """
+    stays, t, n = observed_stays(paths, weights), times_from(s, times), graphs.size(edges)
+    result = np.zeros((len(t), n, n))
+    for u in stays.move_times(s):
+        result[t >= u] += stays.hazard(u, n)
+    return result
+
+
+def state_occupation(
+    paths: Sequence[Path],
+    times: ArrayLike,
+    *,
+    edges: Edges = ILLNESS_DEATH,
+    weights: ArrayLike | None = None,
+) -> Floats:
+    """The probability of each state, [time, state] (Datta and Satten, 2001).
+
+    As in R's ``survfit``, the Aalen-Johansen product starts from the states of those at risk at
+    the first move. Moves at time 0 count.
+    """
+    start = _initial(observed_stays(paths, weights), graphs.size(edges))
+    return start @ aj(paths, -np.inf, times_from(0, times), edges=edges, weights=weights)
+
+
+def cumulative_incidence(
+    paths: Sequence[Path],
+    state: int,
+    times: ArrayLike,
+    *,
+    edges: Edges = ILLNESS_DEATH,
+    weights: ArrayLike | None = None,
+) -> Floats:
+    """The probability of having been in ``state`` by each time, [time].
+
+    This is its occupation probability once every path stops on entering it, however briefly.
+    Those who start in it count from the start. Those known to have been in it by their
+    recruitment are at risk of nothing, and count only through the initial distribution.
+    """
+    stopped = []
+    for path in paths:
+        if state in path.states[1:] and path.states[0] != state:
+            k = path.states.index(state) + 1
+            end = max(path.times[k - 1], path.recruited)
+            stopped.append(Path(path.times[:k], path.states[:k], end, path.recruited))
+        elif path.states[0] == state:
+            stopped.append(Path(path.times[:1], [state], path.end, path.recruited))
+        else:
+            stopped.append(path)
+    start = _initial(observed_stays(paths, weights), graphs.size(edges))
+    p = aj(stopped, -np.inf, times_from(0, times), edges=edges, weights=weights)
+    return (start @ p)[:, state]
+
+
+def time_in_state(
+    paths: Sequence[Path],
+    s: float,
+    horizon: float,
+    *,
+    edges: Edges = ILLNESS_DEATH,
+    weights: ArrayLike | None = None,
+) -> Floats:
+    """The area under ``aj`` from s to ``horizon``, [from, to]: the restricted mean time."""
+    times_from(s, horizon)
+    knots = np.array([s, *observed_stays(paths, weights).move_times(s, horizon), horizon])
+    p = aj(paths, s, knots[:-1], edges=edges, weights=weights)
+    return np.einsum("t,thj->hj", np.diff(knots), p)
+
+
+def _initial(stays: Stays, n_states: int) -> Floats:
+    """The shares of the states at risk at the first move, or the first exit if nobody moves."""
+    first = [*stays.move_times(-np.inf), *stays.exit_times(-np.inf)]
+    if not first:
+        return np.full(n_states, np.nan)
+    counts = np.array([stays.weight[stays.at_risk(h, first[0])].sum() for h in range(n_states)])
+    return counts / counts.sum()

@@ -1,0 +1,86 @@
+"""Closed-form variances. Weights count subjects, so doubling them halves a variance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import graphs
+from .graphs import ILLNESS_DEATH, Edges
+from .inputs import Floats, times_from, undefined_rows
+from .landmark import leaving_times, subsamples
+from .paths import Path
+from .product_limit import masses
+from .stays import observed_stays
+
+
+def greenwood(
+    paths: Sequence[Path],
+    s: float,
+    times: ArrayLike,
+    *,
+    edges: Edges = ILLNESS_DEATH,
+    weights: ArrayLike | None = None,
+) -> Floats:
+    """Greenwood-type variances of ``aj``, [time, from, to] (Andersen et al., 1993, 4.4.17).
+
+    At each time the rows of I + dA are independent multinomial proportions.
+    """
+    stays, t, n = observed_stays(paths, weights), times_from(s, times), graphs.size(edges)
+    p, covariance = np.eye(n), np.zeros((n, n, n))
+    result = np.zeros((len(t), n, n))
+    for u in stays.move_times(s, t.max(initial=s)):
+        step = np.eye(n) + stays.hazard(u, n)
+        covariance = step.T @ covariance @ step
+        for k in range(n):
+            y = stays.weight[stays.at_risk(k, u)].sum()
+            if y > 0:
+                noise = (np.diag(step[k]) - np.outer(step[k], step[k])) / y
+                covariance += p[:, k, None, None] ** 2 * noise
+        p = p @ step
+        result[t >= u] = np.diagonal(covariance, axis1=1, axis2=2)
+    return result
+
+
+def lm_variance(
+    paths: Sequence[Path],
+    s: float,
+    times: ArrayLike,
+    *,
+    edges: Edges = ILLNESS_DEATH,
+    weights: ArrayLike | None = None,
+) -> Floats:
+    """Variances of ``lm`` on the illness-death graph, [time, from, to].
+
+    These are equations 14 to 18 of Balboa and de Uña-Álvarez (2018). A single Kaplan-Meier curve
+    S has the variance S² Σ d / Y², and p12 that of the difference of two influence functions.
+    """
+    if set(edges) | {(0, 2)} != set(ILLNESS_DEATH):
+        raise ValueError("lm_variance needs the illness-death graph.")
+    times = times_from(s, times)
+    variance = 0 * undefined_rows(times, edges)
+    for h, members, w in subsamples(paths, s, edges, weights):
+        healthy, alive = leaving_times(members, {0}), leaving_times(members, {0, 1})
+        for k, t in enumerate(times):
+            var_t, xi = _variance_and_influence(*alive, w, t)
+            if h == 0:
+                var_z, psi = _variance_and_influence(*healthy, w, t)
+                variance[k, 0] = var_z, w @ (psi - xi) ** 2, var_t
+            else:
+                variance[k, 1] = 0, var_t, var_t
+    return variance
+
+
+def _variance_and_influence(
+    time: Floats, event: Floats, w: Floats, t: float
+) -> tuple[float, Floats]:
+    """Equation 14, and equation 16 over the size of the subsample, for one curve at t."""
+    mass = masses(time, event, w)
+    variance, influence = 0.0, np.zeros(len(w))
+    for u in np.unique(time[(event == 1) & (time <= t)]):
+        at_risk, failing = time >= u, (time == u) & (event == 1)
+        y, d = w[at_risk].sum(), w[failing].sum()
+        variance += d / y**2
+        influence += (failing - at_risk * d / y) / y
+    survival = 1 - mass[time <= t].sum()
+    return survival**2 * variance, survival * influence
