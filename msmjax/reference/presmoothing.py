@@ -1,5 +1,7 @@
 """Logistic presmoothers: fitted probabilities in place of event flags (Dikta, 1998)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -27,7 +29,8 @@ def multinomial(
 
     Rows of weight 0 are ignored and keep their flags. A class that never occurs has probability
     0, so a constant response gives the flags. Constant and collinear regressors are dropped.
-    Under separation the result is the limit of the fitted values.
+    Under separation the result is the limit of the fitted values. Weights that span more than
+    the 16 digits of a float can cost accuracy, or raise ``ArithmeticError``.
     """
     fitted = np.eye(n_classes)[np.asarray(response).astype(int)]
     w = case_weights(weights, len(fitted))
@@ -56,17 +59,17 @@ def _log_probabilities(x: Floats, beta: Floats) -> Floats:
 
 
 def _newton(y: Floats, x: Floats, w: Floats) -> Floats:
-    """Maximise the likelihood of the flags y, [row, class], halving steps that overshoot."""
+    """Maximise the likelihood of the flags y, [row, class], damping steps that overshoot."""
     beta = np.zeros((x.shape[1], y.shape[1] - 1))
     log_p = _log_probabilities(x, beta)
     for _ in range(MAX_STEPS):
         p, likelihood = np.exp(log_p), w @ log_p[y == 1]
         if np.all(p[y == 1] > 0.75):
             return y  # Complete separation: scaling beta up drives every row to its flag.
-        step = _newton_step(y, x, w, p)
-        while w @ _log_probabilities(x, beta + step)[y == 1] < likelihood * (1 + 1e-13):
-            step /= 2
-        beta += step
+        for step in _steps(y, x, w, p):
+            if w @ _log_probabilities(x, beta + step)[y == 1] >= likelihood * (1 + 1e-13):
+                beta += step
+                break
         log_p = _log_probabilities(x, beta)
         fitted = np.exp(log_p)
         if np.abs(fitted - p).max() < SETTLED:
@@ -76,8 +79,8 @@ def _newton(y: Floats, x: Floats, w: Floats) -> Floats:
     raise ArithmeticError(f"The fitted probabilities did not settle in {MAX_STEPS} steps.")
 
 
-def _newton_step(y: Floats, x: Floats, w: Floats, p: Floats) -> Floats:
-    """The inverse information times the score, [regressor, class - 1].
+def _steps(y: Floats, x: Floats, w: Floats, p: Floats) -> Iterator[Floats]:
+    """The Newton step, [regressor, class - 1], under more and more Levenberg damping.
 
     Near separation the information is almost singular, so its square root is decomposed instead.
     """
@@ -85,6 +88,5 @@ def _newton_step(y: Floats, x: Floats, w: Floats, p: Floats) -> Floats:
     deviation = (np.eye(p.shape[1]) - p[:, None, :])[:, :, 1:]
     root = np.einsum("ik,ir,ikc->ikrc", np.sqrt(w[:, None] * p), x, deviation)
     _, singular, v = np.linalg.svd(root.reshape(p.size, score.size), full_matrices=False)
-    keep = singular > 1e-12 * singular[0]
-    step = v[keep].T @ (v[keep] @ score.ravel() / singular[keep] ** 2)
-    return step.reshape(score.shape)
+    for damping in singular[0] ** 2 * np.logspace(-24, 24, 49):
+        yield (v.T @ (v @ score.ravel() / (singular**2 + damping))).reshape(score.shape)
