@@ -2,5 +2,6 @@
 
 # Input
 MAX_ROWS = 50_000_000
+MAX_CELLS = 500_000_000
 MAX_STATES = 100
 MAX_INPUT_BYTES = 2 * 2**30  # after unpacking

@@ -29,6 +29,8 @@ class Draft(NamedTuple):
     subjects: tuple[Int[np.ndarray, "row"], np.ndarray] | None = None
     # None for the edges that were observed.
     edges: Edges | None = None
+    # None for those that `absorbing=` or their names point out.
+    absorbing: list[int] | None = None
     panel: bool = False
 
 
@@ -157,7 +159,7 @@ def _weight(table: Table) -> Float[np.ndarray, "row"] | None:
 
 def _refuse_life_after_absorption(table: Table, draft: Draft) -> None:
     records = draft.records
-    for state in absorbing_states(draft.states, table.options):
+    for state in draft.absorbing or absorbing_states(draft.states, table.options):
         lasts = (records.target != CENSORED) | (records.exit > records.entry)
         table.refuse(
             draft.row[(records.source == state) & lasts],

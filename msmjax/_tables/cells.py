@@ -37,11 +37,15 @@ def label(cell: Hashable) -> Hashable | None:
 
 def distinct(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list]:
     """Each row's position in a list of the distinct values; -1 where the cell is empty."""
-    try:
-        codes, values = pd.factorize(column)
-    except TypeError:
-        raise DataError(f"Column {column.name!r} holds lists. Give each cell one value.") from None
+    codes, values = _factorize(column)
     return codes, values.tolist()
+
+
+def _factorize(column: pd.Series) -> tuple[Int[np.ndarray, "row"], pd.Index]:
+    try:
+        return pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {column.name!r} holds lists. Give each cell one value.") from None
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -61,7 +65,7 @@ def floats(column: pd.Series) -> Float[np.ndarray, "row"]:
 def numbers(table: Table, role: str) -> Float[np.ndarray, "row"]:
     """NaN where the cell is empty."""
     column = table.take(role)
-    if is_numeric(column):
+    if is_numeric(column) and column.dtype.kind != "b":
         return floats(column)
     codes, cells = distinct(column)
     values, unreadable = parse_numbers(cells, table.options.decimal, table.name(role))
@@ -94,9 +98,9 @@ def require_filled(table: Table, role: str, empty: Bool[np.ndarray, "row"]) -> N
     )
 
 
-def labels(table: Table, role: str) -> tuple[Int[np.ndarray, "row"], list[Hashable]]:
+def labels(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list[Hashable]]:
     """As `distinct`, with the spellings of one label taken together."""
-    codes, cells = distinct(table.take(role))
+    codes, cells = distinct(column)
     found: dict[Hashable, int] = {}
     merged = [-1 if x is None else found.setdefault(x, len(found)) for x in map(label, cells)]
     return np.array([*merged, -1])[codes], list(found)
@@ -106,12 +110,12 @@ def flags(
     table: Table, role: str, *, may_be_empty: Bool[np.ndarray, "row"] | None = None
 ) -> Bool[np.ndarray, "row"]:
     """Whether the event was seen. An empty cell that is allowed reads as False."""
-    column = table.take(role)
+    column = _flag_column(table, role)
     if table.options.event_codes is None and is_numeric(column):
         values = floats(column)
         if ((seen := values == 1) | (values == 0)).all():
             return seen
-    codes, found = labels(table, role)
+    codes, found = labels(column)
     words = [str(cell).lower() for cell in found]
     empty = np.array([*(word in MISSING_NUMBER for word in words), True])[codes]
     require_filled(table, role, empty if may_be_empty is None else empty & ~may_be_empty)
@@ -124,6 +128,16 @@ def flags(
         f"marks the event, as in {spelled('event_codes', ['dead'])}.",
     )
     return np.array([*(meaning.get(word, False) for word in words), False])[codes]
+
+
+def _flag_column(table: Table, role: str) -> pd.Series:
+    """Value labels where they say which code is the event, and otherwise the codes."""
+    if not table.codes:
+        return table.take(role)
+    column = table.take(role, labelled=True)
+    words = {str(word).lower() for word in labels(column)[1]}
+    named = {str(label(code)).lower() for code in table.options.event_codes or ()}
+    return column if words <= FLAGS.keys() or words & named else table.take(role)
 
 
 def _flag_meanings(table: Table, role: str, words: set[str]) -> dict[str, bool]:
@@ -153,12 +167,12 @@ def subjects(table: Table) -> tuple[Int[np.ndarray, "row"], np.ndarray]:
         if (values[1:] >= values[:-1]).all():
             first = np.append(True, values[1:] != values[:-1])
             return np.cumsum(first) - 1, values[first]
-    codes, cells = distinct(column)
-    if is_numeric(column):
-        ids = np.array(cells)
-    else:
-        cells = [(cell.strip() or None) if isinstance(cell, str) else cell for cell in cells]
-        merged, ids = pd.factorize(np.fromiter(cells, object, len(cells)))
-        codes = np.append(merged, -1)[codes]
+    codes, found = _factorize(column)
+    if not is_numeric(column) and found.infer_objects().dtype.kind not in "iuf":
+        text = found.astype(str).str.strip()
+        if found.inferred_type != "string" or (text != found).any() or (text == "").any():
+            merged, found = pd.factorize(text.where(text != ""))
+            codes = np.append(merged, -1)[codes]
+    ids = np.asarray(found)
     table.refuse(codes < 0, f"Column {table.name('id')} is missing", "Give every row its id.")
     return codes, ids

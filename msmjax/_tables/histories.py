@@ -96,6 +96,15 @@ class Histories:
         """
         return summary.transition_counts(self)
 
+    def to_frame(self, *, layout: str | None = None) -> pd.DataFrame:
+        """The histories as a table that `read` takes back: `long` by default, `visits` if `panel`.
+
+        Raises DataError when the layout cannot hold them.
+        """
+        from msmjax._tables.export import to_frame
+
+        return to_frame(self, layout or ("visits" if self.panel else "long"))
+
     def __repr__(self) -> str:
         return summary.as_text(self)
 

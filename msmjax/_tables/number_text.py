@@ -64,7 +64,7 @@ def parse_numbers(
     values, unreadable = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
     for at, cell in enumerate(cells):
         text = str(cell).strip().lower()
-        if isinstance(cell, Real | Decimal):
+        if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
             values[at] = float(cell)
         elif _NUMBER[decimal].fullmatch(text):
             values[at] = float("".join(text.translate(_TO_PYTHON[decimal]).split()))

@@ -8,8 +8,8 @@ MISSING_NUMBER = MISSING_TEXT | {
 }
 
 FLAGS = {
-    **dict.fromkeys(("1", "true", "t", "yes", "y"), True),
-    **dict.fromkeys(("0", "false", "f", "no", "n"), False),
+    **dict.fromkeys(("1", "true", "t", "yes", "y", "dead", "died", "deceased", "event"), True),
+    **dict.fromkeys(("0", "false", "f", "no", "n", "alive", "censored", "cens"), False),
     # What a spreadsheet writes for TRUE and FALSE in other languages.
     **dict.fromkeys(("wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True),
     **dict.fromkeys(("falsch", "faux", "falso", "onwaar"), False),

@@ -32,6 +32,17 @@ def given_states(options: Options) -> list[Hashable] | None:
     return given
 
 
+def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
+    """A name for the state that everyone starts in, where the table has none."""
+    for state in given_states(options) or ():
+        if state not in entered:
+            return state
+    numbers = [state for state in entered if isinstance(state, int)]
+    if len(numbers) == len(entered):
+        return min(numbers, default=1) - 1
+    return next(name for name in ("start", "(start)", "(s0)") if name not in entered)
+
+
 def in_order(
     records: Stays, found: Sequence[Hashable], options: Options
 ) -> tuple[Stays, tuple[Hashable, ...]]:

@@ -1,86 +1,50 @@
 """A frame whose columns are found by role, and whose errors name rows as the user sees them."""
 
-import difflib
-import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from msmjax._errors import DataError, listed
-from msmjax._tables.options import Options, spelled
+from msmjax._tables.header import Header
+from msmjax._tables.options import Options
 
 
-def folded(name: object) -> str:
-    """A column name without its case, stray spaces or choice of Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).strip("\ufeff\u200b").split()).lower()
+class Table(Header):
+    """The index of `frame` holds what the user calls each row: its label, or its line.
 
+    `codes` holds the numbers behind the columns that SPSS or Stata show as value labels.
+    """
 
-class Table:
-    """The index of `frame` holds what the user calls each row: its label, or its line."""
-
-    def __init__(self, frame: pd.DataFrame, options: Options, row_word: str = "row") -> None:
-        self.frame, self.options, self.row_word = frame, options, row_word
-        self.names: list[Hashable] = frame.columns.tolist()
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        options: Options,
+        row_word: str = "row",
+        codes: Mapping[Hashable, pd.Series] | None = None,
+    ) -> None:
+        super().__init__(frame.columns.tolist(), options)
+        self.frame, self.row_word, self.codes = frame, row_word, codes or {}
         # Positions of the columns that were given a role; the rest are covariates.
         self.used: set[int] = set()
-        self.mapped = {folded(ours): ours for ours in options.columns or {}}
-        self._roles: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
-            self._roles.setdefault(folded(name), []).append(position)
-        chosen = {
-            folded(ours): [] if theirs in (None, "") else [self._position(ours, theirs)]
-            for ours, theirs in (options.columns or {}).items()
-        }
-        taken = list(chosen.values())
-        self._roles = {role: at for role, at in self._roles.items() if at not in taken} | chosen
-
-    def _position(self, ours: str, theirs: Hashable) -> int:
-        found = self._roles.get(folded(theirs), [])
-        found = [at for at in found if self.names[at] == theirs] or found
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise DataError(f"{len(found)} columns are called {theirs!r}. Rename all but one.")
-        names = [str(name) for name in self.names]
-        close = difflib.get_close_matches(str(theirs), names, n=1)
-        raise DataError(
-            f"{spelled('columns', {ours: theirs})} names a column that is not there. "
-            + (f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(names, 20)}.")
-        )
 
     def __len__(self) -> int:
         return len(self.frame)
 
-    @property
-    def roles(self) -> list[str]:
-        return [role for role, at in self._roles.items() if at]
-
-    def has(self, role: str) -> bool:
-        return bool(self._roles.get(role.lower()))
-
-    def position(self, role: str) -> int:
-        found = self._roles[role.lower()]
-        if len(found) > 1:
-            names = listed([repr(self.names[at]) for at in found])
-            raise DataError(f"Columns {names} could each be {role!r}. Rename all but one.")
-        return found[0]
-
-    def name(self, role: str) -> str:
-        """The user's name for a column, quoted."""
-        return repr(self.names[self.position(role)])
+    def at(self, position: int) -> pd.Series:
+        name = self.names[position]
+        return self.frame[name] if self.frame.columns.is_unique else self.frame.iloc[:, position]
 
     def peek(self, role: str) -> pd.Series:
         return self.at(self.position(role))
 
-    def take(self, role: str) -> pd.Series:
-        """A column, which is then no longer a covariate."""
-        self.used.add(self.position(role))
-        return self.peek(role)
-
-    def at(self, position: int) -> pd.Series:
-        name = self.names[position]
-        return self.frame[name] if self.frame.columns.is_unique else self.frame.iloc[:, position]
+    def take(self, role: str, *, labelled: bool = False) -> pd.Series:
+        """A column, which is then no longer a covariate; its value labels if `labelled`."""
+        position = self.position(role)
+        self.used.add(position)
+        if not labelled and self.names[position] in self.codes:
+            return self.codes[self.names[position]]
+        return self.at(position)
 
     def rows(self, where: np.ndarray) -> str:
         """'rows 3, 7 (subjects A, B)', from a mask or from positions."""

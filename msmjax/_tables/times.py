@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from msmjax._errors import DataError
 from msmjax._tables import cells
+from msmjax._tables.dates import holds_dates, read_dates
+from msmjax._tables.options import DAYS_PER_UNIT, spelled
 from msmjax._tables.table import Table
 
 Times = dict[str, Float[np.ndarray, "row"]]
@@ -14,12 +17,79 @@ Times = dict[str, Float[np.ndarray, "row"]]
 
 def read_times(table: Table, roles: Sequence[str], *, may_be_empty: bool = False) -> Times:
     """These columns and `truncation`, if there is one. Nothing is merged yet."""
-    roles = [*roles, "truncation"] if table.has("truncation") else roles
-    times = {role: cells.numbers(table, role) for role in roles}
+    roles = [*roles, "truncation"] if table.has("truncation") else list(roles)
+    dated = [role for role in roles if holds_dates(table.peek(role))]
+    times = _since_origin(table, roles, dated) if dated else _durations(table, roles)
     for role, values in times.items():
         optional = may_be_empty and role != "truncation"
         cells.require_amounts(table, role, values, may_be_empty=optional)
     return times
+
+
+def _since_origin(table: Table, roles: list[str], dated: list[str]) -> Times:
+    if not table.has("origin"):
+        raise DataError(
+            f"Column {table.name(dated[0])} holds dates. Name the column with each subject's "
+            f"starting date, as in {spelled('columns', {'origin': 'randomised'})}."
+        )
+    days = read_dates(table, ["origin", *roles])
+    unit = DAYS_PER_UNIT[table.options.unit or "days"]
+    return {role: time / unit for role, time in _less_origin(table, days).items()}
+
+
+def _durations(table: Table, roles: list[str]) -> Times:
+    unit = table.options.unit
+    spans = [role for role in roles if table.peek(role).dtype.kind == "m"]
+    if unit and not spans:
+        raise DataError(
+            f"{spelled('unit', unit)} applies to dates, and {table.name(roles[0])} holds numbers, "
+            "which keep their own unit. Leave the option out."
+        )
+    length = pd.Timedelta(days=DAYS_PER_UNIT[unit or "days"])
+    times = {
+        role: cells.floats(table.take(role) / length)
+        if role in spans
+        else cells.numbers(table, role)
+        for role in roles
+    }
+    if not table.has("origin"):
+        return times
+    if "origin" in table.mapped:
+        if holds_dates(table.peek("origin")):
+            raise DataError(
+                f"The origin {table.name('origin')} holds dates, but {table.name(roles[0])} does "
+                "not. Leave the origin out if the times are durations already."
+            )
+        return _less_origin(table, {"origin": cells.numbers(table, "origin"), **times})
+    _ask_about_serial_dates(table, times)
+    return times
+
+
+def _ask_about_serial_dates(table: Table, times: Times) -> None:
+    """A column that is merely called origin is a covariate, unless it looks like a day number."""
+    column = table.peek("origin")
+    if not cells.is_numeric(column):
+        return
+    origin = cells.floats(column)
+    if origin.min() > 1000 and not any((time < origin).all() for time in times.values()):
+        raise DataError(
+            f"Column {table.name('origin')} could hold dates as numbers. Use "
+            f"{spelled('columns', {'origin': column.name})} to count the times from it, or "
+            f"{spelled('columns', {'origin': None})} to keep it as a covariate."
+        )
+
+
+def _less_origin(table: Table, times: Times) -> Times:
+    origin = times.pop("origin")
+    cells.require_filled(table, "origin", ~np.isfinite(origin))
+    for role, time in times.items():
+        table.refuse_values(
+            time < origin,
+            role,
+            f"is before the origin {table.name('origin')}",
+            "Correct the date, and write years with four digits.",
+        )
+    return {role: time - origin for role, time in times.items()}
 
 
 def merged(table: Table, times: Times) -> Times:

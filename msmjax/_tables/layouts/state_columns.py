@@ -22,9 +22,9 @@ class StateColumns:
         self.found: list[Hashable] = []
         self.declared = given_states(table.options) or []
 
-    def occupied(self, role: str) -> Int[np.ndarray, "row"]:
+    def occupied(self, role: str, censored: Hashable | None = None) -> Int[np.ndarray, "row"]:
         """A column in which every row names a state."""
-        states = self.reached(role, self.table.options.censored)
+        states = self.reached(role, censored)
         self.table.refuse_values(
             states == CENSORED, role, "is not a state", "Name the state, or remove the row."
         )
@@ -32,7 +32,7 @@ class StateColumns:
 
     def reached(self, role: str, censored: Hashable | None) -> Int[np.ndarray, "row"]:
         """A column in which an empty cell, a usual word or `censored` means no move."""
-        codes, labels = cells.labels(self.table, role)
+        codes, labels = cells.labels(self.table.take(role, labelled=True))
         mark = cells.label(censored)
         states = [x for x in labels if x != mark and not self._is_no_state(x)]
         limit_states(len({*self.found, *states}), f"Column {self.table.name(role)}")

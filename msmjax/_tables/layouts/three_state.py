@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from msmjax._errors import DataError
 from msmjax._tables.assemble import Draft
 from msmjax._tables.cells import flags
+from msmjax._tables.dates import holds_dates
 from msmjax._tables.layouts.short_follow_up import censors_early
 from msmjax._tables.options import spelled
 from msmjax._tables.states import given_states
@@ -36,7 +37,7 @@ def read_illness_death(table: Table) -> Draft:
         f"{event1} says that state 1 was left, by illness or by death: set it to 1 there.",
     )
     short = later & ~left
-    if censors_early(table, short, died, f"{event1} is 0 and {time1} is before {stime}"):
+    if censors_early(table, short, died, "illness", f"{event1} is 0 and {time1} is before {stime}"):
         total, died = np.where(short, first, total), died & ~short
     elif short.any():
         first = np.where(short, total, first)
@@ -45,11 +46,14 @@ def read_illness_death(table: Table) -> Draft:
 
 def read_gap_times(table: Table) -> Draft:
     times = read_times(table, ["time1", "time2"])
-    times["time2"] = times["time1"] + times["time2"]
+    # A date is that of the second event, and so already counts from the origin.
+    if not holds_dates(table.peek("time2")):
+        times["time2"] = times["time1"] + times["time2"]
     times = merged(table, times)
     first, total = times["time1"], times["time2"]
     moved, ended = flags(table, "event1"), flags(table, "event2")
-    event1, time2, event2 = map(table.name, ("event1", "time2", "event2"))
+    time1, event1, time2, event2 = map(table.name, ("time1", "event1", "time2", "event2"))
+    table.refuse(total < first, f"Column {time2} is before {time1}", "Correct the dates.")
     table.refuse(
         ~moved & (ended | (total > first)),
         f"Column {event1} is 0 but {time2} or {event2} is not",

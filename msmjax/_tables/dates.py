@@ -1,0 +1,124 @@
+"""Calendar dates, as days since 1970."""
+
+import datetime
+import re
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from msmjax._errors import DataError
+from msmjax._tables import cells
+from msmjax._tables.options import spelled
+from msmjax._tables.spellings import MISSING_NUMBER
+from msmjax._tables.table import Table
+
+_CLOCK = r"(?P<clock>(?:[T ,:]\s*[0-9]{1,2}:[0-9]{2}[0-9:. ]*(?:[AP]M|Z|UTC|[-+][0-9:]{2,5})?)?)"
+_DIGITS = re.compile(
+    r"(?P<a>[0-9]{4}|[0-9]{1,2})(?P<mark>[-/.]) ?(?P<b>[0-9]{1,2})(?P=mark) ?"
+    r"(?P<c>[0-9]{4}|[0-9]{1,2})" + _CLOCK,
+    re.IGNORECASE,
+)
+_MONTH = r"(?P<month>jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY, _YEAR = r"(?P<day>[0-9]{1,2})(?:st|nd|rd|th)?", r"(?P<year>[0-9]{4}|[0-9]{2})"
+_NAMED = [
+    re.compile(rf"{_DAY}[-/. ]*{_MONTH}[-/., ]*{_YEAR}{_CLOCK}", re.IGNORECASE),
+    re.compile(rf"{_MONTH}[-/. ]*{_DAY}[-/., ]+{_YEAR}{_CLOCK}", re.IGNORECASE),
+]
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_COMPACT = re.compile(r"(1[89][0-9]{2}|2[01][0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])(?:\.0)?")
+_EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
+
+Days = Float[np.ndarray, "row"]
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether most of the first filled cells are dates."""
+    if column.dtype.kind in "Mm":
+        return column.dtype.kind == "M"
+    if cells.is_numeric(column) and not (cells.floats(column) >= 18_000_000).any():
+        return False
+    sample = [x for x in column.dropna().iloc[:200].tolist() if not _is_missing(x)]
+    found = sum(_iso(cell, "dmy") is not None for cell in sample)
+    return found == len(sample) > 0 if cells.is_numeric(column) else 2 * found > len(sample)
+
+
+def read_dates(table: Table, roles: list[str]) -> dict[str, Days]:
+    """The columns as days; NaN where empty. One order of day and month holds for all of them."""
+    columns = {role: table.take(role) for role in roles}
+    days = {role: _days(column) for role, column in columns.items() if column.dtype.kind == "M"}
+    texts = {role: cells.distinct(column) for role, column in columns.items() if role not in days}
+    order = _order(table, [cell for _, found in texts.values() for cell in found])
+    for role, (codes, found) in texts.items():
+        values = _parse(found, order)
+        unreadable = np.isnan(values) & ~np.array([_is_missing(x) for x in found], bool)
+        table.refuse_values(
+            np.append(unreadable, False)[codes],
+            role,
+            "is not a date",
+            f"Write a full date, as 2021-03-25 or in the order of the others ({order}).",
+        )
+        days[role] = np.append(values, np.nan)[codes]
+    return days
+
+
+def _order(table: Table, found: list) -> str:
+    if table.options.date_order:
+        return table.options.date_order
+    doubtful = [cell for cell in found if _iso(cell, "dmy") != _iso(cell, "mdy")]
+    if not doubtful:
+        return "dmy"
+    failures = {order: np.isnan(_parse(doubtful, order)).sum() for order in ("dmy", "mdy", "ymd")}
+    # A spreadsheet converts the dates that fit its own order, so it may have swapped them.
+    half_converted = any(isinstance(cell, datetime.date) for cell in found)
+    undecided = failures["dmy"] == failures["mdy"] < len(doubtful)
+    if half_converted or undecided or failures["ymd"] < min(failures["dmy"], failures["mdy"]):
+        caution = "Other cells were converted to dates already: check them. " * half_converted
+        raise DataError(
+            f"Dates such as {doubtful[0]!r} could have the day or the month first. {caution}Use "
+            f"{spelled('date_order', 'dmy')}, {spelled('date_order', 'mdy')} or "
+            f"{spelled('date_order', 'ymd')}."
+        )
+    return "dmy" if failures["dmy"] <= failures["mdy"] else "mdy"
+
+
+def _is_missing(cell: object) -> bool:
+    return str(cell).strip().lower() in MISSING_NUMBER
+
+
+def _iso(cell: object, order: str) -> str | None:
+    """The cell with its year first, if it has the shape of a date."""
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    text = " ".join(str(cell).split())
+    if match := _COMPACT.fullmatch(text):
+        return "-".join(match.groups())
+    if match := _DIGITS.fullmatch(text):
+        parts = match.group("a", "b", "c")
+        field = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
+        year, month, day = field["y"], int(field["m"]), int(field["d"])
+    elif match := _NAMED[0].fullmatch(text) or _NAMED[1].fullmatch(text):
+        year, day = match["year"], int(match["day"])
+        month = _MONTHS.index(match["month"].casefold()) + 1
+    else:
+        return None
+    if len(year) == 2:
+        year = ("19" if year >= "69" else "20") + year
+    return f"{year:x>4}-{month:02}-{day:02} {_on_24_hours(match['clock'][1:].strip())}".strip()
+
+
+def _on_24_hours(clock: str) -> str:
+    hour, colon, rest = clock.upper().removesuffix("UTC").partition(":")
+    if rest.endswith("M"):
+        return f"{int(hour) % 12 + 12 * rest.endswith('PM'):02}:{rest[:-2]}"
+    return f"{int(hour):02}:{rest}" if colon else ""
+
+
+def _parse(found: list, order: str) -> Days:
+    texts = pd.Series([_iso(cell, order) for cell in found], dtype=object)
+    return _days(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
+
+
+def _days(column: pd.Series) -> Days:
+    elapsed = pd.to_datetime(column, utc=True) - _EPOCH
+    return cells.floats(elapsed / pd.Timedelta(1, "D").as_unit("s"))

@@ -1,0 +1,90 @@
+"""Find the separator and the header of a text table from its first lines."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from msmjax._errors import DataError
+from msmjax._tables.layouts.choose import is_header
+from msmjax._tables.options import Options
+
+WHITESPACE = " "
+MOST_TITLE_ROWS = 100
+_SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
+_SAMPLE_BYTES = 2**20
+_SAMPLE_LINES = 400
+
+
+class Dialect(NamedTuple):
+    separator: str
+    names: list[str]
+    # Lines up to the end of the header.
+    skipped: int
+    # The first rows below it that are not empty.
+    sample: list[list[str]]
+
+
+def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's cells, with the number of lines read by its end."""
+    if separator == WHITESPACE:
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, row
+    except csv.Error:
+        return
+
+
+def sniff(data: bytes, options: Options) -> Dialect:
+    text = data[:_SAMPLE_BYTES].decode(errors="ignore")
+    lines = io.StringIO(text, newline="\n").readlines()
+    lines = lines[: min(_SAMPLE_LINES, len(lines) - (len(data) > _SAMPLE_BYTES))]
+    titles = lines[:MOST_TITLE_ROWS]
+    for at, line in enumerate(titles):
+        for separator in _SEPARATORS:
+            # Line by line, since a title may hold a stray quote.
+            rows = split(lines[at : at + 10] if line.count('"') % 2 else [line], separator)
+            _, names = next(rows, (0, []))
+            if len(names) > 1 and is_header(names, options):
+                found = _below(lines, at, separator)
+                if _is_regular(found):
+                    return found
+    return _by_shape(lines)
+
+
+def _below(lines: list[str], at: int, separator: str) -> Dialect:
+    (taken, names), *rows = split(lines[at:], separator)
+    return Dialect(separator, names, at + taken, [row for _, row in rows if "".join(row).strip()])
+
+
+def _is_regular(found: Dialect) -> bool:
+    """A title can name columns too, but then the rows below it have another width."""
+    named = sum(bool(name.strip()) for name in found.names)
+    fitting = sum(named <= len(row) <= len(found.names) + 1 for row in found.sample)
+    return 2 * fitting >= len(found.sample)
+
+
+def _by_shape(lines: list[str]) -> Dialect:
+    """For columns that no layout knows, or uneven rows: the error should still name them."""
+    for separator in _SEPARATORS:
+        rows = [next(split([line], separator), (0, []))[1] for line in lines]
+        filled = [row for row in rows if "".join(row).strip()]
+        if 2 * sum(len(row) > 1 for row in filled) > len(filled):
+            return _below(lines, likely_header(rows), separator)
+    if not "".join(lines).strip():
+        raise DataError("The file is empty: it has no header and no rows.")
+    raise DataError(
+        f"The file is not a table: it starts with {''.join(lines).strip()[:60]!r}. Give it a "
+        "header, and separate the columns with commas, semicolons, tabs or spaces."
+    )
+
+
+def likely_header(rows: Sequence[Sequence[object]]) -> int:
+    """The first row that is nearly as full as most are."""
+    counts = [sum(bool(re.search(r"\S", str(cell))) for cell in row) for row in rows]
+    usual = Counter(filter(None, counts)).most_common(1)[0][0]
+    return next(at for at, count in enumerate(counts) if count >= min(usual, max(usual - 1, 2)))

@@ -1,0 +1,64 @@
+"""Tell what a source is, by its type or by its first bytes, and hand it to its reader."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from msmjax._errors import DataError
+from msmjax._tables.files import arrow, excel, packages, r_data
+from msmjax._tables.files.content import content
+from msmjax._tables.files.support import limit_size, reading
+from msmjax._tables.files.text import read_text
+from msmjax._tables.files.tidy import without_empty_rows
+from msmjax._tables.options import Options, spelled
+from msmjax._tables.table import Table
+
+_SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
+# Stata 12 and older: the format's number, the byte order, then 1 and 0.
+_OLD_STATA = tuple(bytes([number, order, 1, 0]) for number in range(104, 116) for order in (1, 2))
+_FORMATS = (
+    ("an Excel workbook", (b"PK\x03\x04",), excel.read_xlsx),
+    ("Parquet", (b"PAR1",), arrow.read_parquet),
+    ("a Stata file", (b"<stata_dta>", *_OLD_STATA), packages.read_stata),
+    ("an SPSS file", (b"$FL2", b"$FL3"), packages.read_spss),
+    ("a SAS file", (_SAS,), packages.read_sas),
+    ("an R file", (b"X\n\0\0", b"A\n2\n", b"A\n3\n"), r_data.read_rds),
+    ("an R file", (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"), r_data.read_rda),
+)
+
+
+def load(source: Any, options: Options) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, options)
+    if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pd.Series):
+        with reading("an Arrow table"):
+            return arrow.read_arrow(source, options)
+    if not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
+        raise DataError(
+            f"Cannot read a {type(source).__name__}. Pass a path, an open file, or a pandas, "
+            "polars or Arrow table."
+        )
+    data = content(source)
+    for description, signatures, reader in _FORMATS:
+        if data.startswith(signatures):
+            with reading(description):
+                return reader(data, options)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(
+            "This is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV."
+        )
+    if options.sheet is not None:
+        raise DataError(f"{spelled('sheet', options.sheet)} does not apply to a text file.")
+    return read_text(data, options)
+
+
+def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
+    limit_size(*frame.shape)
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise DataError("The frame has several levels of column names. Flatten them to one.")
+    frame = without_empty_rows(frame)
+    # An id is often the index.
+    if levels := [x for x in frame.index.names if x is not None and x not in frame.columns]:
+        frame = frame.reset_index(levels).set_axis(frame.index)
+    return Table(frame, options)

@@ -1,0 +1,108 @@
+"""Clean the cells of a file: empty rows, unnamed columns, stray spaces, numbers held as text."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from msmjax._tables import cells
+from msmjax._tables.header import Header
+from msmjax._tables.number_text import ask_decimal, decimal_evidence, is_number, parse_numbers
+from msmjax._tables.options import Options
+from msmjax._tables.spellings import MISSING_NUMBER, MISSING_TEXT
+
+
+def id_position(names: Sequence[Hashable], options: Options) -> int | None:
+    header = Header(names, options)
+    return header.position("id") if header.has("id") else None
+
+
+def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """Also gives back their type to the integer columns that the gaps had made floats."""
+    rows = None
+    # Numbers first: they are quick to test, and one full column settles it.
+    for at in np.argsort([dtype.kind not in "iub" for dtype in frame.dtypes], kind="stable"):
+        column = frame.iloc[:, at] if rows is None else frame.iloc[rows, at]
+        empty = column.isna().to_numpy()
+        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+            empty = empty | (column.astype(str).str.strip() == "").to_numpy(bool, na_value=True)
+        rows = np.flatnonzero(empty) if rows is None else rows[empty]
+        if not rows.size:
+            return frame
+    if rows is None:
+        return frame
+    frame = frame.take(np.delete(np.arange(len(frame)), rows))
+    for at in range(frame.shape[1]):
+        frame.isetitem(at, whole_as_integers(frame.iloc[:, at].infer_objects()))
+    return frame
+
+
+def whole_as_integers(column: pd.Series) -> pd.Series:
+    if column.dtype.kind != "f":
+        return column
+    values = cells.floats(column)
+    exact = (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
+    return column.astype(np.int64) if exact else column
+
+
+def tidied(
+    frame: pd.DataFrame,
+    names: Sequence[Hashable],
+    options: Options,
+    mark: str | None = None,
+    doubt_points: bool = False,
+) -> pd.DataFrame:
+    """`mark` is the file's decimal mark; `doubt_points` says that 1.234 could be a thousand."""
+    names = [cells.tidy(str(name)) for name in names]
+    id_at = id_position(names, options)
+    columns = [frame.iloc[:, at] for at in range(len(names))]
+    numerals = {}
+    for at, column in enumerate(columns):
+        if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype) or at == id_at:
+            continue
+        codes, found = cells.distinct(column)
+        if _are_numbers(found):
+            numerals[at] = codes, found
+        else:
+            columns[at] = _tidy_text(column, codes, found)
+    evidence = {at: decimal_evidence(map(str, found)) for at, (_, found) in numerals.items()}
+    proven = {x for proof, _ in evidence.values() for x in proof} | ({mark} if mark else set())
+    for at, (codes, found) in numerals.items():
+        proof, doubtful = evidence[at]
+        marks = {options.decimal} if options.decimal else set(proof) or proven
+        if len(marks) != 1 and doubtful and ("," in doubtful or doubt_points):
+            raise ask_decimal(repr(names[at]), doubtful)
+        values, unreadable = parse_numbers(found, max(marks, default="."), repr(names[at]))
+        if not unreadable.any():
+            numbers = pd.Series(np.append(values, np.nan)[codes], frame.index)
+            columns[at] = whole_as_integers(numbers)
+    return _named(columns, names, frame.index)
+
+
+def _are_numbers(found: list) -> bool:
+    texts = (str(cell).strip().lower() for cell in found)
+    if not all(text in MISSING_NUMBER or is_number(text) for text in texts):
+        return False
+    return any(is_number(str(cell)) for cell in found)
+
+
+def _tidy_text(column: pd.Series, codes: np.ndarray, found: list) -> pd.Series:
+    clean = [cells.tidy(cell) if isinstance(cell, str) else cell for cell in found]
+    clean = [None if str(cell).lower() in MISSING_TEXT else cell for cell in clean]
+    if clean == found:
+        return column
+    return pd.Series([*clean, None]).take(codes).set_axis(column.index)
+
+
+def _named(columns: list[pd.Series], names: Sequence[Hashable], index: pd.Index) -> pd.DataFrame:
+    """Drop empty columns that have no name, and a first one that only numbers the rows."""
+    kept: list[pd.Series] = []
+    for at, (column, name) in enumerate(zip(columns, names, strict=True)):
+        if name in ("", "Unnamed: 0", "...1"):
+            if column.isna().all() or (not kept and column.is_unique):
+                continue
+            name = f"column {at + 1}"
+        if isinstance(column.dtype, pd.Int64Dtype) and not column.hasnans:
+            column = column.astype(np.int64)
+        kept.append(column.rename(name))
+    return pd.concat(kept, axis=1) if kept else pd.DataFrame(index=index)

@@ -1,0 +1,67 @@
+"""The mstate layout: a row for each move that a stay could have ended in."""
+
+import numpy as np
+
+from msmjax._errors import DataWarning, listed, warn
+from msmjax._tables import cells
+from msmjax._tables.assemble import Draft, changes
+from msmjax._tables.layouts import chains
+from msmjax._tables.layouts.long import in_sequence
+from msmjax._tables.layouts.state_columns import StateColumns
+from msmjax._tables.states import in_order
+from msmjax._tables.stays import CENSORED, Stays, opens, subset
+from msmjax._tables.table import Table
+from msmjax._tables.times import merged, read_times
+
+_TIMES = ("Tstart", "Tstop")
+
+
+def read_mstate(table: Table) -> Draft:
+    times = merged(table, read_times(table, _TIMES))
+    entry, exit = times["Tstart"], times["Tstop"]
+    chains.require_forward(table, entry, exit, _TIMES)
+    subject, ids = cells.subjects(table)
+    columns = StateColumns(table)
+    source, target = columns.occupied("from"), columns.occupied("to")
+    moved = cells.flags(table, "status")
+    table.refuse(
+        moved & (source == target),
+        f"Column {table.name('to')} equals {table.name('from')}",
+        "A move changes the state: number repeated events as states of their own.",
+    )
+
+    order = chains.time_order(subject * len(columns.found) + source, chains.middle(entry, exit))
+    leads = np.any([opens(key[order]) for key in (subject, source, entry, exit)], axis=0)
+    stay = np.empty_like(order)
+    stay[order] = np.cumsum(leads) - 1
+    table.refuse(
+        moved & (np.bincount(stay, moved)[stay] > 1),
+        f"Column {table.name('status')} is 1 more than once for one stay",
+        "A stay ends in one move at most: correct the flags, or remove repeated rows.",
+    )
+    row = order[leads]
+    row[stay[moved]] = np.flatnonzero(moved)
+    _set_aside_columns_of_moves(table, row[stay])
+
+    rows = Stays(subject, entry, exit, source, np.where(moved, target, CENSORED))
+    records, sequence = in_sequence(subset(rows, row))
+    row = row[sequence]
+    chains.require_unbroken(table, records, row, _TIMES)
+    chains.require_linked(table, records, row, "from")
+    records, states = in_order(records, columns.found, table.options)
+    return Draft(states, records, row, times.get("truncation"), (subject, ids))
+
+
+def _set_aside_columns_of_moves(table: Table, leader: np.ndarray) -> None:
+    for role in ("trans", "time"):
+        if table.has(role):
+            table.take(role)
+    shared = {table.position(role) for role in ("count", "weight") if table.has(role)}
+    free = sorted(set(range(len(table.names))) - table.used - shared)
+    if differing := [at for at in free if changes(table.at(at), leader)]:
+        table.used.update(differing)
+        warn(
+            "Left out the columns that differ between the rows of one stay: "
+            f"{listed([repr(table.names[at]) for at in differing])}.",
+            DataWarning,
+        )

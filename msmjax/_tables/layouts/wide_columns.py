@@ -1,0 +1,62 @@
+"""Which columns of a wide table belong to which state: `relapse_time`, `relapse_status`."""
+
+import re
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from msmjax._errors import DataError
+from msmjax._tables.cells import label, tidy
+from msmjax._tables.header import Header, folded
+
+TIME_ROLE = re.compile(r"(.+?)[ ._](?:time|date)", re.IGNORECASE)
+FLAG_ROLE = re.compile(r"(.+?)[ ._](?:status|event|flag)", re.IGNORECASE)
+_FOLLOW_UP = re.compile(r"follow[ ._-]?up(?:[ ._](?:time|date))?")
+
+
+class StateRoles(NamedTuple):
+    state: Hashable
+    time: str
+    flag: str | None
+
+
+def follow_up_role(header: Header) -> str | None:
+    return next(filter(_FOLLOW_UP.fullmatch, header.roles), None)
+
+
+def state_roles(header: Header) -> list[StateRoles]:
+    """Every time column that is named after a state, with its flag if it has one."""
+    times, flags = _by_state(header, TIME_ROLE), _by_state(header, FLAG_ROLE)
+    for key, role in flags.items():
+        if key not in times and role in header.mapped:
+            raise DataError(f"columns= (--columns) maps {role}, so it needs {key}_time too.")
+    found = []
+    for key, role in times.items():
+        written = header.mapped.get(role, header.names[header.position(role)])
+        match = TIME_ROLE.fullmatch(tidy(str(written)))
+        state = label(match[1] if match else key)
+        if state is not None:
+            found.append(StateRoles(state, role, flags.get(key)))
+    return found
+
+
+def is_wide(header: Header) -> bool:
+    found = state_roles(header)
+    settled = any(roles.flag or roles.time in header.mapped for roles in found)
+    return settled or bool(found and follow_up_role(header))
+
+
+def _by_state(header: Header, pattern: re.Pattern[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for role in header.roles:
+        if not (match := pattern.fullmatch(role)) or _FOLLOW_UP.fullmatch(role):
+            continue
+        key = folded(match[1])
+        if key in found and role not in header.mapped:
+            if found[key] in header.mapped:
+                continue
+            raise DataError(
+                f"Columns {header.name(found[key])} and {header.name(role)} say the same thing "
+                f"about the state {key!r}. Choose one with columns= (--columns), or rename one."
+            )
+        found[key] = role
+    return found
