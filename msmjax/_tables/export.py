@@ -144,7 +144,7 @@ def _wide(data: Histories) -> Rows:
     _refuse(data, moves.subject[backward], "moves at one instant against the order of the states")
     time = np.tile(stays.exit[closes(opens(stays.subject))], (len(data.states), 1))
     time[moves.target, moves.subject] = moves.exit
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for at, state in enumerate(data.states[1:], 1):
         columns |= {f"{state}_time": time[at], f"{state}_status": seen[at]}
     return columns, None
