@@ -13,6 +13,21 @@ _HOMES = {
     "UndefinedWarning": "_errors",
     "Histories": "_tables.histories",
     "read": "_tables.read",
+    "transition_probabilities": "_analyses.transitions",
+    "Result": "_results.result",
+    "Estimates": "_results.estimates",
+    "Sample": "_kernels.sample",
+    "Estimator": "_estimators.base",
+    "AalenJohansen": "_estimators.aalen_johansen",
+    "LandmarkAalenJohansen": "_estimators.aalen_johansen",
+    "KaplanMeierWeights": "_estimators.km_weights",
+    "Lin": "_estimators.km_weights",
+    "Landmark": "_estimators.landmark",
+    "CrossSectional": "_estimators.cross_sectional",
+    "CrossSectionalProductLimit": "_estimators.cross_sectional",
+    "Presmoother": "_estimators.presmoothing",
+    "FitStatus": "_estimators.presmoothing",
+    "Logistic": "_estimators.logistic",
 }
 _SUBPACKAGES = ("datasets", "reference", "scenarios")
 

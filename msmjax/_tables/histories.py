@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ from msmjax._tables.stays import (
     observed_edges,
     subset,
 )
+
+if TYPE_CHECKING:
+    from msmjax._kernels.sample import Sample
 
 __all__ = ["CENSORED", "Histories", "Stays"]
 
@@ -67,6 +71,13 @@ class Histories:
         if not self.instant_moves:
             return self.edges
         return tuple(sorted({*self.edges, *observed_edges(self.stays, len(self.states))}))
+
+    @cached_property
+    def sample(self) -> "Sample":
+        """The sorted arrays that estimator objects take, with the subjects in this order."""
+        from msmjax._tables.sorting import sort_histories
+
+        return sort_histories(self)
 
     def select(self, subjects: ArrayLike) -> "Histories":
         """The subjects at these positions, or under this mask, with the same states and edges."""

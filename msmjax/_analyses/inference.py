@@ -1,0 +1,162 @@
+"""Estimates with standard errors and limits, for any statistic."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from msmjax._analyses.limits import normal_limits, within_range
+from msmjax._analyses.options import Options, Scale, as_bytes
+from msmjax._analyses.replicate_summary import Summary, summarise
+from msmjax._batch.bootstrap import bootstrap
+from msmjax._batch.chunking import Plan, largest_axis, plan_chunks
+from msmjax._batch.influence import influence_moments
+from msmjax._batch.quantiles import quantiles
+from msmjax._batch.units import Units
+from msmjax._estimators.statistic import Statistic, Values
+
+Points = Float[np.ndarray, " point"]
+Table = Float[np.ndarray, "curve point"]
+# Shares of `max_memory`. The rest is for the libraries, the data and the result.
+_FOR_CHUNKS, _FOR_REPLICATES = 0.4, 0.3
+_AUTODIFF_COST = 4
+
+
+@dataclass(frozen=True)
+class Term:
+    """One group's statistic. An estimate is one term, or the difference of two."""
+
+    # The statistic at some points; it may append points of its own as padding.
+    statistic: Callable[[Points], Statistic]
+    units: Units
+    sign: float = 1
+    # Its temporaries per row of data, relative to the illness-death estimators.
+    cost: float = 1
+
+    def plan(self, statistic: Statistic, options: Options, *, autodiff: bool = False) -> Plan:
+        return plan_chunks(
+            largest_axis((statistic, self.units)),
+            _FOR_CHUNKS * as_bytes(options.max_memory),
+            cost=self.cost * (_AUTODIFF_COST if autodiff else 1),
+            chunk_size=options.chunk_size,
+        )
+
+
+@dataclass
+class Inference:
+    # estimate, std_error, lower, upper, and with a band band_lower and band_upper.
+    columns: dict[str, Table]
+    # `FitStatus` flags of the sample, then of each replicate.
+    status: Int[np.ndarray, " replicate"]
+    undefined_replicates: int = 0
+    undefined_by_curve: Int[np.ndarray, " curve"] = field(default_factory=lambda: np.zeros(0, int))
+
+
+@eqx.filter_jit
+def _evaluate(statistic: Statistic, units: Units, plug_in: bool) -> tuple[Values, list[Array]]:
+    weights = units.weigh(units.count[:, None])  # type: ignore[arg-type]
+    return statistic(weights), statistic.variance(weights) if plug_in else []
+
+
+def evaluate(
+    statistic: Statistic, units: Units, n_points: int, *, plug_in: bool = False
+) -> tuple[Table, Table, Int[np.ndarray, " 1"]]:
+    """The statistic on the sample itself, its plug-in variance if asked for, and its status."""
+    with jax.enable_x64(True):
+        (curves, status), variances = _evaluate(statistic, units, plug_in)
+    estimate, variance = (
+        np.array([np.asarray(curve)[:n_points, 0] for curve in table], float)
+        for table in (curves, variances)
+    )
+    return estimate, variance, np.asarray(status)
+
+
+def _moments(term: Term, statistic: Statistic, shape: tuple[int, int], options: Options) -> Table:
+    plan = term.plan(statistic, options, autodiff=True)
+    return influence_moments(statistic, term.units, shape, plan) * [[1], [term.sign]]
+
+
+def _without_replicates(terms: Sequence[Term], points: Points, options: Options) -> Inference:
+    estimates, variances, statuses = [], [], []
+    for term in terms:
+        statistic = term.statistic(points)
+        plug_in = options.se == "plug-in"
+        estimate, variance, status = evaluate(statistic, term.units, len(points), plug_in=plug_in)
+        if options.se == "influence":
+            variance = _moments(term, statistic, estimate.shape, options)[0].reshape(estimate.shape)
+        estimates.append(term.sign * estimate)
+        variances.append(np.nan * estimate if options.se is None else variance)
+        statuses.append(status)
+    estimate = np.sum(estimates, axis=0)
+    std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(np.sum(variances, axis=0)))
+    return Inference({"estimate": estimate, "std_error": std_error}, np.bitwise_or.reduce(statuses))
+
+
+def _with_replicates(
+    terms: Sequence[Term], points: Points, n_curves: int, options: Options
+) -> Inference:
+    """Where the replicates would not fit in memory, they are drawn again for each block of
+    points. They are the same replicates, so the limits are exact."""
+    n_boot = options.n_boot or 0
+    status = np.zeros(n_boot + 1, np.int32)
+
+    def block_summary(block: Points) -> Summary:
+        drawn, moments = [], np.zeros((2, n_curves * len(block)))
+        for term in terms:
+            statistic = term.statistic(block)
+            plan = term.plan(statistic, options)
+            drawn.append((term.sign, bootstrap(statistic, term.units, len(block), n_boot, plan)))
+            status[:] |= drawn[-1][1].status
+            if options.ci == "bca":
+                moments += _moments(term, statistic, (n_curves, len(block)), options)
+        acceleration = None
+        if options.ci == "bca":
+            acceleration = moments[1] / (
+                6 * np.where(moments[0] > 1e-24, moments[0], np.inf) ** 1.5
+            )
+        return summarise(drawn, n_curves, options, acceleration)
+
+    # Eight bytes for a value, and up to five more for its share of a small chunk's index.
+    per_point = 10 * n_boot * n_curves * len(terms)
+    n_blocks = -(-len(points) * per_point // int(_FOR_REPLICATES * as_bytes(options.max_memory)))
+    blocks = [block_summary(block) for block in np.array_split(points, min(n_blocks, len(points)))]
+    columns = {
+        name: np.hstack([getattr(block, name).reshape(n_curves, -1) for block in blocks])
+        for name in ("estimate", "std_error", "lower", "upper")
+    }
+    estimate = columns["estimate"]
+    if options.ci == "basic":
+        columns["lower"], columns["upper"] = (2 * estimate - columns[k] for k in ("upper", "lower"))
+    undefined = np.logical_or.reduce([block.undefined for block in blocks])
+    if options.band:
+        distance = np.where(undefined, np.nan, np.max([block.distance for block in blocks], axis=0))
+        margin = quantiles(distance, np.array([[options.level]])) * columns["std_error"]
+        columns |= {"band_lower": estimate - margin, "band_upper": estimate + margin}
+    return Inference(columns, status, int(undefined.any(axis=0).sum()), undefined.sum(axis=1))
+
+
+def infer(
+    terms: Sequence[Term], points: Points, n_curves: int, scale: Scale, options: Options
+) -> Inference:
+    """The signed sum of independent terms, with the errors and limits of resolved `options`."""
+    if options.se == "bootstrap":
+        inference = _with_replicates(terms, points, n_curves, options)
+    else:
+        inference = _without_replicates(terms, points, options)
+    columns = inference.columns
+    estimate = columns["estimate"]
+    if scale == "probability":
+        rounding = 1e-12 if options.precision == "float64" else 1e-5
+        clipped = np.clip(estimate, 0, 1)
+        estimate = columns["estimate"] = np.where(
+            abs(estimate - clipped) < rounding, clipped, estimate
+        )
+    if options.ci not in ("percentile", "basic", "bca"):
+        limits = normal_limits(estimate, columns["std_error"], options.ci, options.level)
+        columns["lower"], columns["upper"] = limits
+    for name in list(columns)[2:]:
+        columns[name] = within_range(columns[name], estimate, scale)
+    return inference

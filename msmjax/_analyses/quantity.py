@@ -1,0 +1,63 @@
+"""What an analysis must say to get groups, covariates, limits and a result from the engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from msmjax._analyses.cohort import Subjects
+from msmjax._analyses.groups import Labels
+from msmjax._analyses.inference import Points
+from msmjax._analyses.options import Scale
+from msmjax._batch.keys import Seed
+from msmjax._estimators.statistic import Statistic
+from msmjax._results.curve_plots import Chart
+from msmjax._tables.histories import Histories
+
+Prepared = TypeVar("Prepared", bound=Subjects)
+
+
+class Quantity(ABC, Generic[Prepared]):
+    """Curves along one axis of points. A case is one call of the statistic, such as one s."""
+
+    title: str
+    chart: Chart
+    scale: Scale = "probability"
+    # The name of the points' column; None for a single number.
+    axis: str | None = "time"
+    # Columns that label the curves, with one entry per curve.
+    curves: dict[str, Sequence[Hashable]]
+    cases: Sequence[Labels] = ({},)
+    # The points are every jump of the curves, not a choice among them.
+    whole_curves: bool = True
+    has_formula: bool = False
+    # The estimator reads its weights as numbers of subjects.
+    needs_counts: bool = False
+    # See `Term.cost`.
+    cost: float = 1
+
+    @property
+    def n_curves(self) -> int:
+        return len(next(iter(self.curves.values()), [None]))
+
+    @abstractmethod
+    def prepare(
+        self, data: Histories, seed: Seed, precision: str, tie_breakers: Sequence[np.ndarray]
+    ) -> Prepared:
+        """One group's data, sorted and padded. See `Cohort.of`."""
+
+    @abstractmethod
+    def points(self, subjects: Prepared, case: Labels, where: Labels) -> Points:
+        """The points of one group, after any checks. `where` names the group in messages."""
+
+    @abstractmethod
+    def statistic(self, subjects: Prepared, case: Labels, points: Points) -> Statistic: ...
+
+    def at_risk(self, subjects: Prepared, points: Points) -> np.ndarray | None:
+        """The last column of the frame, by curve and point."""
+        return None
+
+    def why_undefined(self, subjects: Prepared, case: Labels, curves: list[int]) -> str | None:
+        """Why these curves do not exist at all, or None if that needs no warning."""
+        return "the estimate is undefined"

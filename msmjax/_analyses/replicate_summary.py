@@ -1,0 +1,99 @@
+"""Standard errors, limits and band widths from bootstrap replicates."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from msmjax._analyses.options import Options
+from msmjax._batch.bootstrap import Replicates
+from msmjax._batch.quantiles import Rows, quantiles, tail_quantiles
+from msmjax._batch.threads import in_threads
+
+Cells = Float[np.ndarray, " cell"]
+_VALUES_IN_CACHE = 200_000
+# Differences below this are rounding, not sampling variation.
+_ROUNDING = 1e-12
+
+
+class Summary(NamedTuple):
+    estimate: Cells
+    std_error: Cells
+    # Percentile or BCa limits; NaN if the options need neither.
+    lower: Cells
+    upper: Cells
+    # Whether a replicate is undefined somewhere on a curve where the estimate is defined.
+    undefined: Bool[np.ndarray, "curve replicate"]
+    # The largest standardised distance from the estimate along each curve, for bands.
+    distance: Float[np.ndarray, "curve replicate"]
+
+
+def _bca_levels(values: Rows, estimate: Cells, acceleration: Cells, tail: float) -> Rows:
+    """Efron (1987). Replicates equal to the estimate count half, since these are step functions."""
+    from scipy.special import ndtr, ndtri
+
+    gap = values - estimate[:, None]
+    defined = np.maximum((~np.isnan(gap)).sum(axis=1), 1)
+    below = (gap < -_ROUNDING).sum(axis=1) + (np.abs(gap) <= _ROUNDING).sum(axis=1) / 2
+    bias = ndtri(np.clip(below, 0.5, defined - 0.5) / defined)[:, None]
+    shifted = bias + ndtri([[tail, 1 - tail]])
+    return ndtr(bias + shifted / np.maximum(1 - acceleration[:, None] * shifted, 1e-12))
+
+
+def summarise(
+    terms: Sequence[tuple[float, Replicates]],
+    n_curves: int,
+    options: Options,
+    acceleration: Cells | None,
+) -> Summary:
+    """Summarise a signed sum of independent bootstraps: one group, or a difference of two."""
+    estimate = np.asarray(sum(sign * replicates.estimate for sign, replicates in terms))
+    is_new = np.logical_or.reduce([replicates.is_new for _, replicates in terms])
+    distinct, n_boot = np.flatnonzero(is_new), terms[0][1].n_boot
+    n_points, tail = len(estimate) // n_curves, (1 - options.level) / 2
+    undefined = np.zeros((n_curves, n_boot), bool)
+    distance = np.zeros((n_curves, n_boot))
+
+    def block(cells: Int[np.ndarray, " cell"]) -> tuple[np.ndarray, list[tuple]]:
+        values = terms[0][1].at(cells)
+        for sign, replicates in terms[1:]:
+            values += sign * replicates.at(cells)
+        gap = values - estimate[cells, None]
+        total, defined = gap.sum(axis=1), np.full(len(cells), n_boot)
+        missing = np.isnan(gap) if np.isnan(total).any() else None
+        if missing is not None:
+            gap[missing] = 0
+            total, defined = gap.sum(axis=1), n_boot - missing.sum(axis=1)
+        squares = np.maximum(np.vecdot(gap, gap) - total**2 / np.maximum(defined, 1), 0)
+        std_error = np.sqrt(squares / np.where(defined > 1, defined - 1, np.nan))
+
+        if acceleration is not None:
+            limits = quantiles(
+                values, _bca_levels(values, estimate[cells], acceleration[cells], tail)
+            )
+        elif options.ci not in ("percentile", "basic"):
+            limits = np.full((len(cells), 2), np.nan)
+        elif missing is not None:
+            limits = quantiles(values, np.array([[tail, 1 - tail]]))
+        else:
+            limits = tail_quantiles(values, tail)
+
+        by_curve = []
+        for curve in np.unique(cells // n_points) if missing is not None or options.band else ():
+            on_curve = (cells // n_points == curve) & ~np.isnan(estimate[cells])
+            varies = on_curve & (std_error > _ROUNDING)
+            lost = False if missing is None else missing[on_curve].any(axis=0)
+            far = (np.abs(gap[varies]) / std_error[varies, None]).max(axis=0, initial=0)
+            by_curve.append((curve, lost, far))
+        return np.column_stack([std_error, limits]), by_curve
+
+    step = max(_VALUES_IN_CACHE // n_boot, 1)
+    tables = []
+    for table, by_curve in in_threads(block, np.split(distinct, range(step, len(distinct), step))):
+        tables.append(table)
+        for curve, lost, far in by_curve:
+            undefined[curve] |= lost
+            np.maximum(distance[curve], far, out=distance[curve])
+    std_error, lower, upper = np.concatenate(tables).T.take(np.cumsum(is_new) - 1, axis=1)
+    return Summary(estimate, std_error, lower, upper, undefined, distance)

@@ -1,0 +1,91 @@
+"""The bootstrap of any statistic: replicates as count vectors, in chunks, on all cores."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from msmjax._batch.chunking import Plan
+from msmjax._batch.keys import replicate_keys
+from msmjax._batch.threads import in_threads, on_each_device, with_progress
+from msmjax._batch.units import Units, draw_counts
+from msmjax._estimators.statistic import Statistic, Values
+
+
+@eqx.filter_jit
+def bootstrap_chunk(
+    statistic: Statistic, units: Units, first: Int[Array, ""], size: int
+) -> tuple[Values, list[Bool[Array, " point"]]]:
+    """`size` replicates from number `first`, and the points at which any of them changes.
+
+    Replicate -1 is the sample itself, so that the estimate needs no program of its own.
+    """
+    numbers = first + jnp.arange(size)
+    keys = replicate_keys(units.seed, numbers.astype(jnp.uint32))
+    drawn = draw_counts(keys, units.n_people, len(units.count), units.subject_of_person)  # type: ignore[arg-type]
+    counts = jnp.where(numbers[None] < 0, units.count[:, None], drawn.astype(units.count.dtype))
+    values = statistic(units.weigh(counts))
+    return values, [(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves]
+
+
+class _Chunk(NamedTuple):
+    """Step functions repeat themselves, so only the rows that differ from the last are kept."""
+
+    distinct: Float[np.ndarray, "row replicate"]
+    is_new: Bool[np.ndarray, " cell"]
+    row_of_cell: Int[np.ndarray, " cell"]
+    status: Int[np.ndarray, " replicate"]
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Bootstrap values. Cells run through the points of one curve after another."""
+
+    chunks: list[_Chunk]
+    n_boot: int
+
+    @property
+    def estimate(self) -> Float[np.ndarray, " cell"]:
+        first = self.chunks[0]
+        return first.distinct[:, 0][first.row_of_cell].astype(float)
+
+    @property
+    def status(self) -> Int[np.ndarray, " replicate"]:
+        """The status of the sample itself, then that of each replicate."""
+        return np.concatenate([chunk.status for chunk in self.chunks])[: self.n_boot + 1]
+
+    @property
+    def is_new(self) -> Bool[np.ndarray, " cell"]:
+        """False where every replicate has the value it had in the cell before."""
+        return np.logical_or.reduce([chunk.is_new for chunk in self.chunks])
+
+    def at(self, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, "cell replicate"]:
+        parts = [chunk.distinct.take(chunk.row_of_cell[cells], axis=0) for chunk in self.chunks]
+        return np.concatenate(parts, axis=1, dtype=float)[:, 1 : self.n_boot + 1]
+
+
+def bootstrap(
+    statistic: Statistic, units: Units, n_points: int, n_boot: int, plan: Plan
+) -> Replicates:
+    """Replicates at the first `n_points` points; the rest are padding."""
+    copies, size = on_each_device((statistic, units)), plan.chunk_size
+
+    def chunk(index: int) -> _Chunk:
+        first = np.asarray(index * size - 1)
+        values, changes = bootstrap_chunk(*copies[index % len(copies)], first, size)  # type: ignore[call-arg]
+        is_new = np.ones((len(changes), n_points), bool)
+        for flags, changed in zip(is_new, changes, strict=True):
+            flags[1:] = np.asarray(changed)[: n_points - 1]
+        row_of_cell = np.cumsum(is_new, dtype=np.int32) - 1
+        distinct = np.empty((row_of_cell[-1] + 1, size), units.count.dtype)
+        for flags, row, curve in zip(is_new, row_of_cell[::n_points], values.curves, strict=True):
+            kept = np.flatnonzero(flags)
+            np.asarray(curve).take(kept, axis=0, out=distinct[row : row + len(kept)], mode="clip")
+        return _Chunk(distinct, is_new.ravel(), row_of_cell, np.asarray(values.status))
+
+    n_chunks = -(-(n_boot + 1) // size)
+    chunks = in_threads(chunk, range(n_chunks), workers=plan.workers)
+    return Replicates(list(with_progress(chunks, n_chunks, "bootstrap")), n_boot)

@@ -1,0 +1,63 @@
+"""The process around a command: messages, exit codes and the compilation cache."""
+
+import errno
+import os
+import stat
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+import msmjax as msm
+
+
+def _cache_folder() -> Path | None:
+    """A folder that only this user can write, because compiled programs are code."""
+    chosen = os.environ.get("MSMJAX_CACHE_DIR")
+    if chosen == "":
+        return None
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(chosen or Path(base or Path.home() / ".cache") / "msmjax")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        info = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    if hasattr(os, "getuid") and (
+        info.st_uid != os.getuid() or info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    ):
+        click.echo(f"Warning: {folder} is open to other users, so no cache is kept.", err=True)
+        return None
+    return folder
+
+
+def enable_compilation_cache() -> None:
+    """Through the environment, which JAX reads on import, so that a caller's JAX is left alone."""
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    if folder := _cache_folder():
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        # A damaged entry only costs a compilation.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+class Program(click.Group):
+    """Turns what a user can put right into one line on standard error, and exit code 1."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", msm.MsmWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except (ValueError, OSError, ImportError, MemoryError) as error:
+                if getattr(error, "errno", None) == errno.EPIPE:
+                    raise
+                raise click.ClickException(str(error) or type(error).__name__) from error

@@ -1,0 +1,69 @@
+"""Flags whose text is a list or a mapping."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+class Names(click.ParamType):
+    name = "a,b,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+class Numbers(Names):
+    name = "x,y,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return [float(part) for part in super().convert(value, param, ctx)]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers such as 365,730.", param, ctx)
+
+
+class Renames(Names):
+    name = "ours=yours,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        pairs = [part.partition("=") for part in super().convert(value, param, ctx)]
+        if not all(name and equals for name, equals, _ in pairs):
+            self.fail(f"{value!r} is not a list such as time1=relapse,Stime=days.", param, ctx)
+        return {name.strip(): column.strip() for name, _, column in pairs}
+
+
+class Given(Numbers):
+    name = "column=x,y,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        column, equals, numbers = value.rpartition("=")
+        if not column or not equals:
+            self.fail(f"{value!r} is not of the form age=40,68.", param, ctx)
+        return {column.strip(): super().convert(numbers, param, ctx)}
+
+
+class NumberOrWord(click.ParamType):
+    name = "number|word"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return float(value)
+        except ValueError:
+            return value
+
+
+class OutputPath(click.Path):
+    """Checked before any work starts."""
+
+    def __init__(self, *suffixes: str) -> None:
+        super().__init__(dir_okay=False, writable=True, path_type=Path)
+        self.suffixes = suffixes
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        path = Path(str(super().convert(value, param, ctx)))
+        if path.suffix.lower() not in self.suffixes:
+            self.fail(f"{path} must end in one of {', '.join(self.suffixes)}.", param, ctx)
+        if not path.parent.is_dir():
+            self.fail(f"the folder {path.parent} does not exist.", param, ctx)
+        return path

@@ -1,0 +1,161 @@
+"""The Aalen-Johansen estimator and its landmark form."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from msmjax._estimators.base import AtTimes, Curves, Status, at_times, has_weight, only_if, regular
+from msmjax._estimators.presmoothing import Presmoothable, PresmoothableEstimator, Regression
+from msmjax._kernels.graph import Graph
+from msmjax._kernels.product_integral import Entries, greenwood, product_integral
+from msmjax._kernels.risk import OnGrid, StateCounts, after, ratio, rows, state_counts, sum_into
+from msmjax._kernels.sample import Query, Sample, Sampling, Weights
+
+
+class Hazards(NamedTuple):
+    """The increments of the Nelson-Aalen estimator, and the risk sets behind them."""
+
+    increments: Entries
+    at_risk: dict[int, OnGrid]
+    status: Status
+
+
+def _paper_states(graph: Graph) -> tuple[int, int, int] | None:
+    """The three states, if this is the model for which Moreira et al. define presmoothing."""
+    return graph.illness_death if len(graph.edges) == 3 else None
+
+
+def _presmoothed_moves(
+    options: Presmoothable, sample: Sample, state: int, counts: StateCounts
+) -> tuple[list[OnGrid], Status]:
+    """The expected moves to each destination."""
+    assert options.presmooth is not None
+    stays, destinations = sample.stays[state], sample.graph.destinations(state)
+    paper = _paper_states(sample.graph)
+    entry_varies = bool(sample.graph.origins(state)) or (sample.sampling == "delayed" and not paper)
+    regressors = [stays.entry, stays.exit] if entry_varies else [stays.exit]
+    problem = Regression.on(
+        sample,
+        stays,
+        "stay" if not paper else "m1" if entry_varies else "m0",
+        regressors,
+        stays.ending > 0 if paper else stays.ending,
+        counts.watched,
+        counts.weights,
+    )
+    fitted, status = options.presmooth.fit_endings(problem, 1 if paper else len(destinations))
+    leaving = sum(fitted[1:], fitted[0])
+    events = options.expected_events(stays.exit_slot, counts.weights, leaving, counts.at_risk)
+    shares = [events * ratio(p, leaving) for p in fitted] if len(fitted) > 1 else [events]
+    moves = [sum_into(sample.n_slots, stays.exit_slot, share) for share in shares]
+    if paper and state == paper[0]:
+        # Falling ill keeps its raw count, and direct death is what remains of the exits.
+        falling_ill = counts.endings[1 + destinations.index(paper[1])]
+        moves = [falling_ill if j == paper[1] else moves[0] - falling_ill for j in destinations]
+    return moves, status
+
+
+def nelson_aalen(
+    options: Presmoothable,
+    sample: Sample,
+    weights: Weights,
+    keep: dict[int, Bool[Array, " stay"]] | None = None,
+) -> Hazards:
+    """The hazard of every move at every slot; with `keep`, in those states from those stays."""
+    increments, at_risk, status = {}, {}, regular(weights)
+    for state in sample.graph.transient if keep is None else keep:
+        counts = state_counts(sample, state, weights, True if keep is None else keep[state])
+        moves, at_risk[state] = counts.endings[1:], counts.at_risk
+        if options.presmooth is not None:
+            moves, fit_status = _presmoothed_moves(options, sample, state, counts)
+            status |= fit_status
+        for target, moved in zip(sample.graph.destinations(state), moves, strict=True):
+            increments[state, target] = ratio(moved, counts.at_risk)
+    return Hazards(increments, at_risk, status)
+
+
+class AalenJohansen(PresmoothableEstimator):
+    """The product of I + dA over (s, t], for a Markov process on any graph: `aj` and `paj`.
+
+    Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150. Presmoothed:
+    Moreira, de Uña-Álvarez and Meira-Machado (2013), Electronic Journal of Statistics 7, 1491-1516.
+
+    >>> import jax, msmjax as msm
+    >>> sample = msm.read(msm.datasets.colon()).sample
+    >>> with jax.enable_x64(True):
+    ...     p = msm.AalenJohansen()(sample, 100.0, [800.0])  # [time, from, to]
+    ...     print(f"{p[0, 0, 1]:.6f}")
+    0.164636
+    """
+
+    def objection(self, graph: Graph, sampling: Sampling) -> str | None:
+        return None if graph.edges else "needs at least one possible move between states"
+
+    @property
+    def has_variance(self) -> bool:
+        return self.presmooth is None
+
+    def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
+        hazards = nelson_aalen(self, sample, weights)
+        return Curves(self._rows(sample, query, hazards, sample.graph.transient), hazards.status)
+
+    def variance(self, sample: Sample, query: Query, counts: Weights) -> AtTimes:
+        hazards = nelson_aalen(self, sample, counts)
+        return self._variance_rows(sample, query, hazards, sample.graph.transient)
+
+    def _rows(
+        self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence[int]
+    ) -> AtTimes:
+        steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
+        values = at_times(product_integral(sample.graph, steps, starts), query)
+        paper = _paper_states(sample.graph)
+        if self.presmooth is not None and paper and paper[0] in starts:
+            healthy, ill, dead = paper
+            shortfall = jnp.where(values[healthy, dead] < 0, values[healthy, dead], 0)
+            values[healthy, ill] += shortfall
+            values[healthy, dead] -= shortfall
+        return values
+
+    def _variance_rows(
+        self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence[int]
+    ) -> AtTimes:
+        steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
+        return at_times(greenwood(sample.graph, steps, hazards.at_risk, starts), query)
+
+
+class LandmarkAalenJohansen(AalenJohansen):
+    """Row h is Aalen-Johansen on the subjects seen in state h at s: `lmaj` and `plmaj`.
+
+    It needs no Markov property. Putter and Spitoni (2018), Statistical Methods in Medical
+    Research 27, 2081-2092.
+    """
+
+    markov: ClassVar[bool] = False
+
+    def _subsample(
+        self, sample: Sample, query: Query, weights: Weights, state: int
+    ) -> tuple[Hazards, Bool[Array, " replicate"]]:
+        members = sample.in_state(state, query.start)
+        keep = {
+            h: rows(members, stays.subject) & (stays.exit_slot > query.start)
+            for h, stays in sample.stays.items()
+            if h in sample.graph.reachable(state)
+        }
+        return nelson_aalen(self, sample, weights, keep), has_weight(members, weights)
+
+    def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
+        values, status = {}, regular(weights)
+        for state in sample.graph.transient:
+            hazards, defined = self._subsample(sample, query, weights, state)
+            values |= only_if(defined, self._rows(sample, query, hazards, [state]))
+            status |= jnp.where(defined, hazards.status, 0)
+        return Curves(values, status)
+
+    def variance(self, sample: Sample, query: Query, counts: Weights) -> AtTimes:
+        values: AtTimes = {}
+        for state in sample.graph.transient:
+            hazards, defined = self._subsample(sample, query, counts, state)
+            values |= only_if(defined, self._variance_rows(sample, query, hazards, [state]))
+        return values

@@ -1,0 +1,83 @@
+"""Recurrences along the first axis: a loop on the CPU, a parallel form on accelerators."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Float
+
+Tree = TypeVar("Tree")
+
+
+def by_platform(*operands: Any, cpu: Callable[..., Tree], parallel: Callable[..., Tree]) -> Tree:
+    """Choose at lowering, so that a program exported for a GPU has the parallel form."""
+    return lax.platform_dependent(
+        *operands, default=cpu, cuda=parallel, rocm=parallel, tpu=parallel
+    )
+
+
+def loop(
+    step: Callable[[Any, Any], tuple[Any, Tree]], start: Any, inputs: Any, *, reverse: bool = False
+) -> Tree:
+    """The outputs of `lax.scan`, compiled as one kernel. `step` must not close over tracers.
+
+    XLA's CPU runtime otherwise dispatches every operation of every step on its own, which costs
+    up to forty times the arithmetic. Only speed depends on the hint.
+    """
+
+    def plain(start: Any, inputs: Any) -> Tree:
+        return lax.scan(step, start, inputs, reverse=reverse)[1]
+
+    @jax.custom_jvp
+    def hinted(start: Any, inputs: Any) -> Tree:
+        outputs = jax.jit(plain)(start, inputs)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    # Differentiation splits the call, and would leave the hint on whatever came last.
+    hinted.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return hinted(start, inputs)
+
+
+def _accumulate(
+    values: Tree, combine: Callable, identity: float, cumulative: Callable, reverse: bool
+) -> Tree:
+    def step(carry: Tree, value: Tree) -> tuple[Tree, Tree]:
+        carry = jax.tree.map(combine, carry, value)
+        return carry, carry
+
+    def cpu(values: Tree) -> Tree:
+        start = jax.tree.map(lambda x: jnp.full(x.shape[1:], identity, x.dtype), values)
+        return loop(step, start, values, reverse=reverse)
+
+    def parallel(values: Tree) -> Tree:
+        return jax.tree.map(lambda x: cumulative(x, axis=0, reverse=reverse), values)
+
+    return by_platform(values, cpu=cpu, parallel=parallel)
+
+
+def running_sum(values: Tree, *, reverse: bool = False) -> Tree:
+    """Cumulative sums of every array in a tree, in one pass."""
+    return _accumulate(values, lax.add, 0, lax.cumsum, reverse)
+
+
+def running_product(values: Tree) -> Tree:
+    """Cumulative products of every array in a tree, in one pass."""
+    return _accumulate(values, lax.mul, 1, lax.cumprod, False)
+
+
+def carry_forward(
+    values: Float[Array, "slot replicate"], known: Bool[Array, "slot replicate"]
+) -> Float[Array, "slot replicate"]:
+    """Each unknown value replaced by the last known one, or by the first row if there is none."""
+    slots = jnp.arange(values.shape[0], dtype=jnp.int32)[:, None]
+    latest = _accumulate(jnp.where(known, slots, 0), lax.max, 0, lax.cummax, False)
+    return jnp.take_along_axis(values, latest, axis=0)
+
+
+def lagged(values: Float[Array, "slot ..."], first: float) -> Float[Array, "slot ..."]:
+    """The value of the slot before: a curve's left limit."""
+    padding = [(1, -1, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+    return lax.pad(values, jnp.asarray(first, values.dtype), padding)

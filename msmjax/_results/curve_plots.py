@@ -1,0 +1,125 @@
+"""Curves with bands: a panel per transition or state, groups overlaid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from msmjax._results.figures import line_style, panel_grid, plain, shared_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Chart:
+    """How a frame of estimates is drawn."""
+
+    # None puts the groups along the axis.
+    x: str | None
+    y_label: str
+    panels: tuple[str, ...] = ()
+    # Further columns whose values are overlaid, besides the groups.
+    overlays: tuple[str, ...] = ()
+    steps: bool = True
+    # The known value at s, from which a curve is drawn.
+    start: Literal["identity", "zero"] | None = None
+    floor: float | None = 0
+    # False when only chosen points were computed: the values between them are unknown.
+    whole_curves: bool = True
+    # The covariate conditioned on.
+    given: str | None = None
+
+
+def parts(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """The frame split by some columns, in order of appearance."""
+    if not columns:
+        return [({}, frame)]
+    grouped = frame.groupby(list(columns), sort=False, observed=True, dropna=False)
+    return [(dict(zip(columns, key, strict=True)), part) for key, part in grouped]
+
+
+def caption(labels: dict[str, Any]) -> str:
+    text = {k: f"{v:.10g}" if isinstance(v, float) else str(v) for k, v in labels.items()}
+    arrow = [f"{text.pop('from_state')} → {text.pop('to_state')}"] if "to_state" in text else []
+    return ", ".join(arrow + [f"{name} = {value}" for name, value in text.items()])
+
+
+def _from_start(rows: pd.DataFrame, chart: Chart, x: str) -> pd.DataFrame:
+    first = rows.iloc[0]
+    s = first.get("s", 0)
+    if chart.start is None or x != chart.x or first[x] <= s:
+        return rows
+    value = float(chart.start == "identity" and first["from_state"] == first["to_state"])
+    known = {c: value for c in rows if c == "estimate" or c.endswith(("lower", "upper"))}
+    return pd.concat([rows.iloc[:1].assign(**known, **{x: s}), rows])
+
+
+def _draw(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, form: str) -> Any:
+    if form == "points":
+        limits = [rows["lower"].to_numpy(), rows["upper"].to_numpy()]
+        panel.vlines(rows[x], *limits, color=style["color"], alpha=0.6)
+        return panel.plot(rows[x], rows["estimate"], "o", color=style["color"], markersize=4)[0]
+    step: Any = "post" if form == "steps" else None
+    for prefix, alpha in (("", 0.2), ("band_", 0.1)):
+        if f"{prefix}lower" in rows:
+            lower, upper = rows[f"{prefix}lower"], rows[f"{prefix}upper"]
+            panel.fill_between(
+                rows[x], lower, upper, step=step, alpha=alpha, color=style["color"], lw=0
+            )
+    drawstyle = "steps-post" if step else "default"
+    return panel.plot(rows[x], rows["estimate"], drawstyle=drawstyle, linewidth=1.4, **style)[0]
+
+
+def plot_curves(
+    frame: pd.DataFrame, title: str, chart: Chart, groups: Sequence[str], along: str | None = None
+) -> "Figure":
+    """`along` replaces the chart's axis by a covariate."""
+    x = along or chart.x
+    keys = dict.fromkeys([*groups, *chart.overlays, *([chart.x] if chart.x else [])])
+    keys = {key: None for key in keys if key != x}
+    overlays = [key for key in keys if frame[key].nunique() > 1]
+    fixed = caption({key: frame[key].iloc[0] for key in keys if key not in overlays and len(frame)})
+    by_panel = parts(frame, chart.panels)
+    figure, panels = panel_grid(len(by_panel), f"{title} ({fixed})" if fixed else title)
+    styles = {caption(key): line_style(i) for i, (key, _) in enumerate(parts(frame, overlays))}
+    legend = {}
+    for panel, (name, panel_rows) in zip(panels, by_panel, strict=False):
+        for key, rows in parts(panel_rows, overlays):
+            label = caption(key)
+            if x is None:
+                _draw(panel, rows.assign(group=plain(label)), "group", styles[label], "points")
+                continue
+            sparse = len(rows) == 1 or (len(rows) < 20 and not chart.whole_curves and along is None)
+            form = "points" if sparse else "steps" if chart.steps and along is None else "lines"
+            rows = rows if sparse else _from_start(rows, chart, x)
+            legend[label] = _draw(panel, rows, x, styles[label], form)
+        panel.set(title=plain(caption(name)), xlabel=plain(x or ""), ylabel=plain(chart.y_label))
+        if x is None:
+            panel.margins(x=0.3)
+        if chart.floor is not None and np.nanmin(panel_rows["estimate"]) >= chart.floor:
+            top = 1.02 if chart.y_label == "probability" and along is None else None
+            panel.set_ylim(chart.floor, top and max(top, panel_rows["estimate"].max()))
+    shared_legend(figure, {label: legend[label] for label in styles if label in legend})
+    return figure
+
+
+def plot_stacked(frame: pd.DataFrame, title: str, groups: Sequence[str]) -> "Figure":
+    """The share in each state, stacked, with a panel per group."""
+    by_group = parts(frame, groups)
+    figure, panels = panel_grid(len(by_group), title, share_y=True)
+    legend = {}
+    for panel, (name, rows) in zip(panels, by_group, strict=False):
+        states = parts(rows, ["state"])
+        colours = [line_style(index)["color"] for index in range(len(states))]
+        layers = [layer["estimate"].to_numpy() for _, layer in states]
+        times = states[0][1]["time"]
+        areas = panel.stackplot(times, *layers, step="post", colors=colours, alpha=0.85, lw=0)
+        legend |= {str(key["state"]): area for (key, _), area in zip(states, areas, strict=True)}
+        panel.set(title=plain(caption(name)), xlabel="time", ylabel="probability", ylim=(0, 1))
+        panel.margins(x=0)
+    shared_legend(figure, legend)
+    return figure

@@ -1,0 +1,59 @@
+"""Grids of panels in the package's style. matplotlib is imported on first use."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def plain(label: object) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return (f"{label:.10g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    dashes = _DASHES[index // len(_COLOURS) % len(_DASHES)]
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": dashes}
+
+
+def panel_grid(
+    count: int, title: str, *, columns: int | None = None, share_y: bool = False
+) -> tuple["Figure", list["Axes"]]:
+    from matplotlib import pyplot
+
+    count = max(count, 1)
+    columns = columns or (min(count, 3) if count != 4 else 2)
+    columns = max(columns, math.ceil(math.sqrt(count)) if count > 12 else 0)
+    rows = math.ceil(count / columns)
+    size = (max(3.7 * columns, 6.4), max(2.9 * rows + 0.7, 4.2))
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
+    )
+    figure.suptitle(plain(title), wrap=True)
+    panels = list(grid.flat)
+    for unused in panels[count:]:
+        unused.remove()
+    for panel in panels[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    return figure, panels[:count]
+
+
+def shared_legend(figure: "Figure", entries: dict[str, Any]) -> None:
+    """One legend under the panels, from labels to artists."""
+    if len(entries) > 1:
+        longest = max(len(label) for label in entries)
+        fitting = max(1, int(figure.get_figwidth() * 11 / (longest + 8)))
+        figure.legend(
+            list(entries.values()),
+            [plain(label) for label in entries],
+            loc="outside lower center",
+            ncols=min(len(entries), fitting),
+            frameon=False,
+        )
