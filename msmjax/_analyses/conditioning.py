@@ -7,7 +7,7 @@ from numbers import Real
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from msmjax._analyses.cohort import Subjects
 from msmjax._analyses.groups import Labels, covariate, describe
@@ -57,6 +57,12 @@ def given_column(data: Histories, options: Options) -> list[Float[np.ndarray, " 
     return [values]
 
 
+def _value(given: Labels) -> float:
+    (value,) = given.values()
+    assert isinstance(value, float)
+    return value
+
+
 @dataclass(frozen=True)
 class Conditioner:
     """One group's covariate and bandwidth."""
@@ -72,16 +78,16 @@ class Conditioner:
         bandwidth = options.bandwidth or _default_bandwidth(subjects, values, options.kernel)
         return Conditioner(subjects, values, float(bandwidth), options)
 
-    def _distance(self, at: float) -> Float[np.ndarray, " subject"]:
+    def _distance(self, at: float) -> Float[Array, " subject"]:
         return self.subjects.arranged((self.values - at) / self.bandwidth)
 
-    def wrap(self, statistic: Statistic, at: float) -> Statistic:
-        options = self.options
-        return Conditional(statistic, self._distance(at), options.kernel, options.local_linear)  # type: ignore[arg-type]
+    def wrap(self, statistic: Statistic, given: Labels) -> Statistic:
+        options, distance = self.options, self._distance(_value(given))
+        return Conditional(statistic, distance, options.kernel, options.local_linear)
 
-    def check(self, at: float, labels: Labels) -> dict[str, float]:
+    def check(self, given: Labels, where: Labels) -> dict[str, float]:
         """The bandwidth and Kish's effective sample size, or an error if no data is near."""
-        units, options = self.subjects.units, self.options
+        units, options, at, labels = self.subjects.units, self.options, _value(given), where | given
         with jax.enable_x64(True):
             weights = np.asarray(
                 _kernel_weights(

@@ -40,7 +40,7 @@ class Arm:
 
     def _statistic(self, quantity: Quantity, given: Labels, case: Labels, at: Points) -> Statistic:
         statistic = quantity.statistic(self.subjects, case, at)
-        return self.conditioner.wrap(statistic, *given.values()) if self.conditioner else statistic  # type: ignore[arg-type]
+        return self.conditioner.wrap(statistic, given) if self.conditioner else statistic
 
 
 def prepare_arms(quantity: Quantity, data: Histories, options: Options) -> list[Arm]:
@@ -80,10 +80,7 @@ def _jobs(quantity: Quantity, data: Histories, options: Options) -> list[_Job]:
         where = arm.group.labels
         return (
             [quantity.points(arm.subjects, case, where) for case in quantity.cases],
-            [
-                arm.conditioner.check(*v.values(), where | v) if arm.conditioner else {}
-                for v in values
-            ],  # type: ignore[arg-type, call-arg]
+            [arm.conditioner.check(v, where) if arm.conditioner else {} for v in values],
         )
 
     reference_points = look_at(reference)[0] if reference else []

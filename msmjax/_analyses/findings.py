@@ -60,7 +60,8 @@ def report(
     missing = np.isnan(estimate)
     absent = missing.all(axis=1)
     negative_weights = (
-        " Negative local-linear weights can cause this: use local_linear=False or a larger bandwidth."
+        " Negative local-linear weights can cause this: use a larger bandwidth, or "
+        "local_linear=False."
         if options.local_linear
         else ""
     )

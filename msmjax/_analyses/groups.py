@@ -49,8 +49,8 @@ def covariate(data: Histories, name: str, option: str) -> pd.Series:
     missing = column.isna().to_numpy()
     if missing.any():
         raise DataError(
-            f"{option}: column {name!r} is missing for subjects {listed(data.ids[missing].tolist())}. "
-            "Fill in the values, or remove those subjects first."
+            f"{option}: column {name!r} is missing for subjects "
+            f"{listed(data.ids[missing].tolist())}. Fill in the values, or remove those subjects first."
         )
     return column
 

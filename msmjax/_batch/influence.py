@@ -53,7 +53,8 @@ def derivative_blocks(
 
     def block(index: int) -> Float[np.ndarray, "subject cell"]:
         cells = np.minimum(starts[index] + np.arange(plan.chunk_size), n_cells - 1)
-        gradients = _backward(*copies[index % len(copies)], *np.divmod(cells, shape[1]))
+        curve, point = np.divmod(cells, shape[1])
+        gradients = _backward(*copies[index % len(copies)], curve, point)  # type: ignore[call-arg]
         return np.asarray(gradients, float)[:, : n_cells - starts[index]]
 
     blocks = in_threads(block, range(len(starts)), workers=plan.workers)

@@ -72,7 +72,9 @@ def on_each_device(tree: Any) -> list[Any]:
             placed = dict(
                 zip(positions, jax.device_put([leaves[i] for i in positions], device), strict=True)
             )
-            copies.append(structure.unflatten(placed.get(i, x) for i, x in enumerate(leaves)))
+            copies.append(
+                jax.tree.unflatten(structure, [placed.get(i, x) for i, x in enumerate(leaves)])
+            )
     return copies
 
 

@@ -146,7 +146,8 @@ class LandmarkAalenJohansen(AalenJohansen):
         return nelson_aalen(self, sample, weights, keep), has_weight(members, weights)
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
-        values, status = {}, regular(weights)
+        values: AtTimes = {}
+        status = regular(weights)
         for state in sample.graph.transient:
             hazards, defined = self._subsample(sample, query, weights, state)
             values |= only_if(defined, self._rows(sample, query, hazards, [state]))

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -45,7 +46,7 @@ def term_products(design: Design) -> Float[Array, "term term stay"]:
 
 
 def degeneracy(maximum: Maximum, empty: Array, constant: Array) -> Status:
-    """The status of a fit that was skipped where the subsample is empty or its response constant."""
+    """The status of a fit, which is skipped for an empty subsample or a constant response."""
     return (
         flag(empty, FitStatus.EMPTY)
         | flag(constant & ~empty, FitStatus.CONSTANT_RESPONSE)
@@ -78,7 +79,13 @@ def _root_jvp(evaluate: Callable[..., Evaluation], primals: tuple, tangents: tup
 
 
 class BinaryRegression(Presmoother):
-    """A generalised linear model of the event flag. A subclass supplies the link."""
+    """A generalised linear model of the event flag. A subclass supplies the link.
+
+    `features` maps the observed times [stay, regressor] to the columns to regress on. The
+    regressors are Z and T for m1, entry and exit for a stay that can start late, else one time.
+    """
+
+    features: Callable[[Array], Array] | None = eqx.field(default=None, kw_only=True)
 
     @staticmethod
     @abstractmethod
@@ -90,8 +97,14 @@ class BinaryRegression(Presmoother):
     def log_likelihood(predictor: PerStay, flags: Array) -> tuple[PerStay, PerStay, PerStay]:
         """Each row's log-likelihood, its derivative, and minus its second derivative."""
 
-    def features(self, problem: Regression) -> Float[Array, "stay feature"]:
-        return problem.regressors
+    def columns(self, problem: Regression) -> Float[Array, "stay feature"]:
+        if self.features is None:
+            return problem.regressors
+        # Padding has times of 0, where a feature such as the logarithm is not finite.
+        members = (problem.baseline != 0) | (problem.weights != 0).any(axis=1)
+        typical = problem.regressors[members.argmax()][None]
+        columns = self.features(jnp.where(members[:, None], problem.regressors, typical))
+        return jnp.where(members.any(), columns.reshape(len(members), -1), 0)
 
     @classmethod
     def evaluate(
@@ -117,7 +130,7 @@ class BinaryRegression(Presmoother):
     def coefficients(self, problem: Regression) -> tuple[Design, Coefficients, Status]:
         """The standardised design, and its coefficients in each replicate."""
         weights, dtype = problem.weights, problem.weights.dtype
-        design = standardised_design(self.features(problem), problem.baseline).astype(dtype)
+        design = standardised_design(self.columns(problem), problem.baseline).astype(dtype)
         flags = problem.response.astype(dtype)[:, None]
         fixed_design, fixed_weights = lax.stop_gradient((design, weights))
         start = jnp.zeros((design.shape[0], 1), dtype)

@@ -6,7 +6,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from msmjax._estimators.base import Curves, Estimator, at_times, has_weight, only_if, regular
+from msmjax._estimators.base import (
+    AtTimes,
+    Curves,
+    Estimator,
+    at_times,
+    has_weight,
+    only_if,
+    regular,
+)
 from msmjax._estimators.set_exits import SetExits, absorption_curves, exits_from
 from msmjax._kernels.graph import Graph
 from msmjax._kernels.risk import (
@@ -63,7 +71,8 @@ class _CrossSectionalBase(Estimator):
         """The probability of being in each of the transient states `ahead`."""
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
-        graph, size, values = sample.graph, sample.n_slots, {}
+        graph, size = sample.graph, sample.n_slots
+        values: AtTimes = {}
         for h in graph.transient:
             ahead = [j for j in graph.reachable(h) if j in graph.transient]
             ends = [j for j in graph.reachable(h) if j in graph.absorbing]

@@ -96,7 +96,8 @@ class Landmark(PresmoothableEstimator):
         return curves, curves[frozenset(nested)], has_weight(members, weights)
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
-        graph, values, status = sample.graph, {}, regular(weights)
+        graph, status = sample.graph, regular(weights)
+        values: AtTimes = {}
         for h in graph.transient:
             survivals, total, defined = self._survivals(sample, query.start, weights, h)
             row = {
@@ -117,7 +118,8 @@ class Landmark(PresmoothableEstimator):
 
     def variance(self, sample: Sample, query: Query, counts: Weights) -> AtTimes:
         """Balboa and de Uña-Álvarez, equations 14 to 18."""
-        graph, values = sample.graph, {}
+        graph = sample.graph
+        values: AtTimes = {}
         for h in graph.transient:
             survivals, total, defined = self._survivals(sample, query.start, counts, h)
             row = {

@@ -50,7 +50,7 @@ class Logistic(BinaryRegression):
         if n_destinations == 1:
             return super().fit_endings(problem, 1)
         weights, dtype = problem.weights, problem.weights.dtype
-        design = standardised_design(self.features(problem), problem.baseline).astype(dtype)
+        design = standardised_design(self.columns(problem), problem.baseline).astype(dtype)
         flags = jax.nn.one_hot(problem.response, n_destinations + 1, dtype=dtype, axis=0)
         totals = lax.stop_gradient(flags @ jnp.abs(weights))
         # An ending that never occurs has probability 0; the commonest is the reference.

@@ -29,7 +29,7 @@ def product_integral(graph: Graph, hazards: Entries, starts: Sequence[int]) -> E
     )
 
 
-def _staying(hazards: Entries, state: int) -> OnGrid:
+def _staying(hazards: Entries, state: int) -> OnGrid | int:
     return 1 - sum(hazard for (source, _), hazard in hazards.items() if source == state)
 
 

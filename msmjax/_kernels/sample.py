@@ -16,7 +16,7 @@ Sampling = Literal["complete", "truncated", "delayed"]
 
 
 def require_x64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise RuntimeError(
             "msmjax needs 64-bit floats here, because float32 rounds distinct times into ties. "
             'Call jax.config.update("jax_enable_x64", True) at the start of the program, or run '

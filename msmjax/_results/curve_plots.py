@@ -111,7 +111,7 @@ def plot_stacked(frame: pd.DataFrame, title: str, groups: Sequence[str]) -> "Fig
     """The share in each state, stacked, with a panel per group."""
     by_group = parts(frame, groups)
     figure, panels = panel_grid(len(by_group), title, share_y=True)
-    legend = {}
+    legend: dict[str, Any] = {}
     for panel, (name, rows) in zip(panels, by_group, strict=False):
         states = parts(rows, ["state"])
         colours = [line_style(index)["color"] for index in range(len(states))]

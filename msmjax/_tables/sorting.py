@@ -29,6 +29,7 @@ def sort_histories(data: "Histories") -> Sample:
     times, ranks = np.unique(np.concatenate(marks), return_inverse=True)
     slots = (ranks + 1).astype(np.int32)
     exit_slot = slots[: len(first)]
+    recruited_slot: Any
     start_slot, recruited_slot = np.zeros((2, len(data)), np.int32)
     if sampling != "complete":
         found = slots[len(first) :].reshape(2, -1)
@@ -51,7 +52,9 @@ def sort_histories(data: "Histories") -> Sample:
             endings[stays.target[here]],
             last[here],
         ]
-        return StateStays(*(c if len(here) else np.zeros(1, c.dtype) for c in columns))
+        if not len(here):
+            columns = [np.zeros(1, column.dtype) for column in columns]
+        return StateStays(*columns)
 
     weight: Any = np.ones(len(data))
     for factor in (data.count, data.weight):
