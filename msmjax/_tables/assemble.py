@@ -80,9 +80,9 @@ def changes(column: pd.Series, leader: Int[np.ndarray, "row"]) -> bool:
     """Whether any row differs from the row that leads its group."""
     if cells.is_numeric(column) and isinstance(column.dtype, np.dtype):
         values = column.to_numpy()
-        return not np.array_equal(values, values[leader], equal_nan=values.dtype.kind == "f")
-    codes, _ = cells.distinct(column)
-    return bool((codes != codes[leader]).any())
+    else:
+        values, _ = cells.distinct(column)
+    return not np.array_equal(values, values[leader], equal_nan=values.dtype.kind == "f")
 
 
 def _unused(table: Table) -> list[int]:
@@ -99,6 +99,11 @@ def _part(table: Table, columns: list[int], rows: np.ndarray | None) -> pd.DataF
         raise DataError(f"Several columns are called {twice!r}. Rename all but one.")
     part = part if rows is None else part.take(rows)
     part.index = index
+    if table.categories_are_text:
+        for at, dtype in enumerate(part.dtypes):
+            if isinstance(dtype, pd.CategoricalDtype):
+                codes = part.iloc[:, at].array.codes.astype(int)
+                part.isetitem(at, dtype.categories.array.take(codes, allow_fill=True))
     return part
 
 

@@ -37,6 +37,12 @@ def label(cell: Hashable) -> Hashable | None:
 
 def distinct(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list]:
     """Each row's position in a list of the distinct values; -1 where the cell is empty."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.array.codes.astype(int), column.dtype.categories
+        occurs = np.zeros(len(values) + 1, bool)
+        occurs[codes] = True
+        if occurs[:-1].all():
+            return codes, values.tolist()
     codes, values = _factorize(column)
     return codes, values.tolist()
 
@@ -59,7 +65,8 @@ def floats(column: pd.Series) -> Float[np.ndarray, "row"]:
         # Stata's default type. Its 0.1 is the 0.1 that the user will ask about.
         values, codes = np.unique(column.to_numpy(), return_inverse=True)
         return values.astype(str).astype(float)[codes]
-    return column.to_numpy().astype(float)
+    # A copy: Histories must not change with the caller's frame.
+    return np.array(column.values, float)
 
 
 def numbers(table: Table, role: str) -> Float[np.ndarray, "row"]:
@@ -103,7 +110,7 @@ def labels(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list[Hashable]]:
     codes, cells = distinct(column)
     found: dict[Hashable, int] = {}
     merged = [-1 if x is None else found.setdefault(x, len(found)) for x in map(label, cells)]
-    return np.array([*merged, -1])[codes], list(found)
+    return codes if len(found) == len(cells) else np.array([*merged, -1])[codes], list(found)
 
 
 def flags(
@@ -112,7 +119,7 @@ def flags(
     """Whether the event was seen. An empty cell that is allowed reads as False."""
     column = _flag_column(table, role)
     if table.options.event_codes is None and is_numeric(column):
-        values = floats(column)
+        values = column.values if isinstance(column.dtype, np.dtype) else floats(column)
         if ((seen := values == 1) | (values == 0)).all():
             return seen
     codes, found = labels(column)

@@ -36,8 +36,11 @@ def holds_dates(column: pd.Series) -> bool:
     """Whether most of the first filled cells are dates."""
     if column.dtype.kind in "Mm":
         return column.dtype.kind == "M"
-    if cells.is_numeric(column) and not (cells.floats(column) >= 18_000_000).any():
-        return False
+    if cells.is_numeric(column):
+        # Numbers are dates only as 20210325, so the first one nearly always settles it.
+        first = column.array[0]
+        if not pd.isna(first) and first < 18_000_000:
+            return False
     sample = [x for x in column.dropna().iloc[:200].tolist() if not _is_missing(x)]
     found = sum(_iso(cell, "dmy") is not None for cell in sample)
     return found == len(sample) > 0 if cells.is_numeric(column) else 2 * found > len(sample)

@@ -14,6 +14,7 @@ class Table(Header):
     """The index of `frame` holds what the user calls each row: its label, or its line.
 
     `codes` holds the numbers behind the columns that SPSS or Stata show as value labels.
+    `categories_are_text` says that columns are categorical for speed only, with no order to keep.
     """
 
     def __init__(
@@ -22,18 +23,25 @@ class Table(Header):
         options: Options,
         row_word: str = "row",
         codes: Mapping[Hashable, pd.Series] | None = None,
+        categories_are_text: bool = False,
     ) -> None:
         super().__init__(frame.columns.tolist(), options)
         self.frame, self.row_word, self.codes = frame, row_word, codes or {}
+        self.categories_are_text = categories_are_text
         # Positions of the columns that were given a role; the rest are covariates.
         self.used: set[int] = set()
+        self._columns: dict[int, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def at(self, position: int) -> pd.Series:
-        name = self.names[position]
-        return self.frame[name] if self.frame.columns.is_unique else self.frame.iloc[:, position]
+        if position not in self._columns:
+            frame, name = self.frame, self.names[position]
+            self._columns[position] = (
+                frame[name] if frame.columns.is_unique else frame.iloc[:, position]
+            )
+        return self._columns[position]
 
     def peek(self, role: str) -> pd.Series:
         return self.at(self.position(role))

@@ -1,10 +1,11 @@
 """Time columns as checked durations from the origin, with near-equal values merged."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from msmjax._errors import DataError
 from msmjax._tables import cells
@@ -94,15 +95,25 @@ def _less_origin(table: Table, times: Times) -> Times:
 
 def merged(table: Table, times: Times) -> Times:
     """Merge across all the columns, before any two times are compared."""
-    values = merge_near_ties(np.concatenate(list(times.values())), table.options.time_tolerance)
+    tolerance = table.options.time_tolerance
+    if not tolerance or all(_are_whole(values, 1 / tolerance) for values in times.values()):
+        return times
+    values = merge_near_ties(np.concatenate(list(times.values())), tolerance)
     return dict(zip(times, values.reshape(len(times), -1), strict=True))
+
+
+def _are_whole(times: Float[np.ndarray, "row"], below: float) -> bool:
+    """Whole numbers that are not huge need no sort to show that they lie apart."""
+    if (times[:64] % 1 > 0).any():
+        return False
+    return not ((np.floor(times) < times) | (times >= below)).any()
 
 
 def merge_near_ties(
     times: Float[np.ndarray, "time"], tolerance: float
 ) -> Float[np.ndarray, "time"]:
     """Give each run of times that are within a relative `tolerance` its smallest value."""
-    ordered = np.sort(times)
+    ordered = _sorted(times)
     earlier, later = ordered[:-1], ordered[1:]
     near = np.flatnonzero((earlier != later) & (earlier >= later * (1 - tolerance)))
     if near.size == 0:
@@ -110,9 +121,28 @@ def merge_near_ties(
     earlier, later = earlier[near], later[near]
     opens_run = np.append(True, earlier[1:] != later[:-1])
     smallest = earlier[opens_run][np.cumsum(opens_run) - 1]
-    # Few times move, so looking them up is much cheaper than an argsort of all.
-    found = pd.Index(later).get_indexer(times)
-    moved = np.flatnonzero(found >= 0)
+    # Few times move. A filter on their bits finds them for much less than an argsort of all.
+    bits = min(64 * len(later), 2**21).bit_length()
+    marked = np.zeros(2**bits, bool)
+    marked[_hashed(later, bits)] = True
+    suspects = np.flatnonzero(marked[_hashed(times, bits)])
+    found = pd.Index(later).get_indexer(times[suspects])
     times = times.copy()
-    times[moved] = smallest[found[moved]]
+    times[suspects[found >= 0]] = smallest[found[found >= 0]]
     return times
+
+
+def _sorted(times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
+    if len(times) < 200_000:
+        return np.sort(times)
+    # This sort is the largest cost of reading a big file, and NumPy runs it without the GIL.
+    ordered = np.partition(times, len(times) // 2)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(np.ndarray.sort, np.split(ordered, [len(times) // 2])))
+    return ordered
+
+
+def _hashed(times: Float[np.ndarray, "time"], bits: int) -> Int[np.ndarray, "time"]:
+    mixed = times.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed >>= np.uint64(64 - bits)
+    return mixed.view(np.int64)

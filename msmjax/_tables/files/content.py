@@ -22,30 +22,33 @@ _PACKED: tuple[tuple[bytes, Any], ...] = (
 _MOST_LAYERS = 3
 
 
-def content(source: Any) -> bytes:
-    data = _stored(source)
+def content(source: Any) -> tuple[bytes, Path | None]:
+    """The bytes, and the path of an ordinary file that holds just those, if there is one."""
+    data, path = _stored(source)
     for _ in range(_MOST_LAYERS):
         with reading("a compressed file"):
             inner = _unpacked(data)
         if inner is None:
-            return data
-        data = inner
+            return data, path
+        data, path = inner, None
     raise DataError("The file is compressed several times over. Unpack it first.")
 
 
-def _stored(source: Any) -> bytes:
+def _stored(source: Any) -> tuple[bytes, Path | None]:
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise DataError("Nothing was piped to standard input. Pipe a table in, or give a path.")
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
         with reading("text"):
-            return b"".join(_chunks(source))
+            return b"".join(_chunks(source)), None
     try:
         path = Path(source).expanduser()
         limit_bytes(path.stat().st_size)
         with path.open("rb") as file:
-            return file.read() if path.is_file() else b"".join(_chunks(file))
+            if path.is_file() and not path.is_symlink():
+                return file.read(), path.absolute()
+            return b"".join(_chunks(file)), None
     except DataError:
         raise
     except (OSError, ValueError, RuntimeError) as error:
@@ -80,8 +83,6 @@ def _unpacked(data: bytes) -> bytes | None:
         if "[Content_Types].xml" in names:
             return None
         if len(names) != 1:
-            raise DataError(
-                f"The archive holds {listed(names)}. Give one table, as CSV or .xlsx."
-            )
+            raise DataError(f"The archive holds {listed(names)}. Give one table, as CSV or .xlsx.")
         with archive.open(names[0]) as member:
             return b"".join(_chunks(member))

@@ -4,6 +4,7 @@ import codecs
 import re
 
 from msmjax._errors import DataError, DataWarning, warn
+from msmjax._tables.files.scan import has_lone_return
 from msmjax._tables.options import spelled
 
 _MARKS = (
@@ -23,11 +24,13 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     encoding = _marked(data) or encoding or _unmarked_utf16(data)
     if encoding or not data.isascii():
         text = _decoded(data, encoding) if encoding else _utf8_or_western(data)
-        data = text.replace("\ufeff", "").encode(errors="replace")
-    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
+        plain = text.replace("\ufeff", "").encode(errors="replace")
+        data = data if plain == data else plain
+    if has_lone_return(data):
         data = re.sub(rb"\r{1,2}\n|\r", b"\n", data)
     # Old Windows programs end a file with Ctrl-Z.
-    data = data.rstrip(b"\r\n\x1a\0")
+    if data.endswith((b"\x1a", b"\0", b"\r", b"\x1a\n", b"\x1a\r\n", b"\n\n", b"\n\r\n")):
+        data = data.rstrip(b"\r\n\x1a\0")
     if b"\0" in data:
         raise DataError(
             "The file is not text, nor in a format that can be read: xlsx, Parquet, .dta, .sav, "

@@ -1,7 +1,6 @@
 """Find the separator and the header of a text table from its first lines."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,8 +40,10 @@ def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]
 
 def sniff(data: bytes, options: Options) -> Dialect:
     text = data[:_SAMPLE_BYTES].decode(errors="ignore")
-    lines = io.StringIO(text, newline="\n").readlines()
-    lines = lines[: min(_SAMPLE_LINES, len(lines) - (len(data) > _SAMPLE_BYTES))]
+    # The last piece is the rest of the text, or a line that may be cut short.
+    lines = [line + "\n" for line in text.split("\n", _SAMPLE_LINES)]
+    if len(lines) > _SAMPLE_LINES or len(data) > _SAMPLE_BYTES:
+        lines.pop()
     titles = lines[:MOST_TITLE_ROWS]
     for at, line in enumerate(titles):
         for separator in _SEPARATORS:
@@ -52,8 +53,23 @@ def sniff(data: bytes, options: Options) -> Dialect:
             if len(names) > 1 and is_header(names, options):
                 found = _below(lines, at, separator)
                 if _is_regular(found):
-                    return found
+                    return _with_row_names(found, text)
     return _by_shape(lines)
+
+
+def _with_row_names(found: Dialect, text: str) -> Dialect:
+    """R's write.table starts each row with its name, and leaves that column out of the header."""
+    rows = found.sample
+    if any(len(row) != len(found.names) + 1 for row in rows) or not any(row[-1] for row in rows):
+        return found
+    first = [row[0] for row in rows]
+    counted = len(rows) > 1 and first == [str(number + 1) for number in range(len(rows))]
+    quoted = f'\n"{first[0]}"' in text
+    # With commas, the extra cell is more often half of a number or of a label.
+    likely = quoted or found.separator in (WHITESPACE, "\t")
+    if counted or (likely and len(set(first)) == len(first)):
+        return found._replace(names=["", *found.names])
+    return found
 
 
 def _below(lines: list[str], at: int, separator: str) -> Dialect:

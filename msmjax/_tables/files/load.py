@@ -39,7 +39,7 @@ def load(source: Any, options: Options) -> Table:
             f"Cannot read a {type(source).__name__}. Pass a path, an open file, or a pandas, "
             "polars or Arrow table."
         )
-    data = content(source)
+    data, path = content(source)
     for description, signatures, reader in _FORMATS:
         if data.startswith(signatures):
             with reading(description):
@@ -50,7 +50,7 @@ def load(source: Any, options: Options) -> Table:
         )
     if options.sheet is not None:
         raise DataError(f"{spelled('sheet', options.sheet)} does not apply to a text file.")
-    return read_text(data, options)
+    return read_text(data, options, path)
 
 
 def _from_frame(frame: pd.DataFrame, options: Options) -> Table:

@@ -39,7 +39,9 @@ def labelled_table(
 ) -> Table:
     """A column whose values all have labels shows those, in the order of their codes."""
     frame = without_empty_rows(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
-    frame = tidied(frame.apply(whole_as_integers), list(frame.columns), options)
+    frame = tidied(
+        frame.apply(whole_as_integers), list(frame.columns), options, keep_categories=True
+    )
     codes = {}
     for name, labels in value_labels.items():
         if name in frame.columns and frame[name].dropna().isin(list(labels)).all():

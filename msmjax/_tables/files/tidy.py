@@ -19,12 +19,14 @@ def id_position(names: Sequence[Hashable], options: Options) -> int | None:
 
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """Also gives back their type to the integer columns that the gaps had made floats."""
-    rows = None
+    dtypes, rows = frame.dtypes.tolist(), None
+    if any(isinstance(dtype, np.dtype) and dtype.kind in "iub" for dtype in dtypes):
+        return frame
     # Numbers first: they are quick to test, and one full column settles it.
-    for at in np.argsort([dtype.kind not in "iub" for dtype in frame.dtypes], kind="stable"):
+    for at in np.argsort([dtype.kind == "O" for dtype in dtypes], kind="stable"):
         column = frame.iloc[:, at] if rows is None else frame.iloc[rows, at]
         empty = column.isna().to_numpy()
-        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+        if column.dtype.kind == "O":
             empty = empty | (column.astype(str).str.strip() == "").to_numpy(bool, na_value=True)
         rows = np.flatnonzero(empty) if rows is None else rows[empty]
         if not rows.size:
@@ -50,7 +52,9 @@ def tidied(
     names: Sequence[Hashable],
     options: Options,
     mark: str | None = None,
+    *,
     doubt_points: bool = False,
+    keep_categories: bool = False,
 ) -> pd.DataFrame:
     """`mark` is the file's decimal mark; `doubt_points` says that 1.234 could be a thousand."""
     names = [cells.tidy(str(name)) for name in names]
@@ -58,7 +62,11 @@ def tidied(
     columns = [frame.iloc[:, at] for at in range(len(names))]
     numerals = {}
     for at, column in enumerate(columns):
-        if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype) or at == id_at:
+        if (
+            column.dtype.kind != "O"
+            or at == id_at
+            or (keep_categories and column.dtype == "category")
+        ):
             continue
         codes, found = cells.distinct(column)
         if _are_numbers(found):
@@ -91,6 +99,9 @@ def _tidy_text(column: pd.Series, codes: np.ndarray, found: list) -> pd.Series:
     clean = [None if str(cell).lower() in MISSING_TEXT else cell for cell in clean]
     if clean == found:
         return column
+    if column.dtype == "category":
+        merged, texts = pd.factorize(pd.Series([*clean, None]))
+        return pd.Series(pd.Categorical.from_codes(merged[codes], texts), column.index)
     return pd.Series([*clean, None]).take(codes).set_axis(column.index)
 
 

@@ -36,8 +36,11 @@ def read_long(table: Table) -> Draft:
 
 def in_sequence(rows: Stays) -> tuple[Stays, np.ndarray]:
     """The rows as they happened, and where each came from."""
-    row = chains.time_order(rows.subject, chains.middle(rows.entry, rows.exit))
-    records = subset(rows, row)
+    if chains.is_ordered(rows.subject, rows.entry) and chains.is_ordered(rows.subject, rows.exit):
+        records, row = rows, np.arange(len(rows.exit))
+    else:
+        row = chains.time_order(rows.subject, chains.middle(rows.entry, rows.exit))
+        records = subset(rows, row)
     if (order := chains.chain_order(records)) is not None:
         return subset(records, order), row[order]
     return records, row

@@ -1,6 +1,7 @@
 """The wide layout: a row per subject, with a time and a flag for each state after the first."""
 
 from collections.abc import Hashable
+from itertools import combinations
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,7 +14,7 @@ from msmjax._tables.layouts.short_follow_up import censors_early
 from msmjax._tables.layouts.wide_columns import StateRoles, follow_up_role, state_roles
 from msmjax._tables.options import spelled
 from msmjax._tables.states import absorbing_states, given_states, limit_states, starting_state
-from msmjax._tables.stays import CENSORED, Stays, opens
+from msmjax._tables.stays import CENSORED, Stays
 from msmjax._tables.table import Table
 from msmjax._tables.times import merged, read_times
 
@@ -123,13 +124,22 @@ def _records(entered: Grid, end: Float[np.ndarray, "row"], absorbing: np.ndarray
     """Moves by time; those at one instant in the order of the states, absorbing ones last."""
     closed = (entered[absorbing] == end).any(axis=0)
     entered[-1] = np.where(closed, np.inf, end)
-    lines = np.append(np.argsort(absorbing[:-1], kind="stable"), len(entered) - 1)
-    by_subject = entered[lines].T
-    order = np.argsort(by_subject, axis=1, kind="stable")
-    exits = np.take_along_axis(by_subject, order, axis=1)
-    real = np.isfinite(exits)
-    subject, exit = np.repeat(np.arange(len(end)), real.sum(axis=1)), exits[real]
-    target = np.append(lines[:-1] + 1, CENSORED)[order[real]]
-    first = opens(subject)
-    entry, source = np.where(first, 0.0, np.roll(exit, 1)), np.where(first, 0, np.roll(target, 1))
+    lines = [*np.argsort(absorbing[:-1], kind="stable").tolist(), len(entered) - 1]
+    # Comparing whole lines in pairs is several times faster than a short sort for each subject.
+    rank = np.zeros(entered.shape, np.int16)
+    for earlier, later in combinations(lines, 2):
+        in_order = entered[earlier] <= entered[later]
+        rank[later] += in_order
+        rank[earlier] += ~in_order
+    real = entered < np.inf
+    sizes = real.sum(axis=0, dtype=np.int16).astype(int)
+    starts = np.cumsum(sizes) - sizes
+    subject = np.repeat(np.arange(len(end)), sizes)
+    exit, target = np.empty(len(subject)), np.empty(len(subject), int)
+    for line in lines:
+        who = np.flatnonzero(real[line])
+        at = starts[who] + rank[line][who]
+        exit[at], target[at] = entered[line][who], CENSORED if line == lines[-1] else line + 1
+    entry, source = np.roll(exit, 1), np.roll(target, 1)
+    entry[starts] = source[starts] = 0
     return Stays(subject, entry, exit, source, target)
