@@ -1,0 +1,1 @@
+"""Reruns of published tables, calibration studies and benchmarks."""

@@ -1,0 +1,59 @@
+"""Runs the benchmarks, on a GPU if JAX has one, and prints their tables."""
+
+import os
+import pkgutil
+import re
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+from experiments.benchmarks import tables
+from experiments.benchmarks.harness import ROOT, Case, measure, r_version, time_peer
+
+PAGE = ROOT / "docs" / "performance.md"
+_MEASURED = re.compile(r"(<!-- measured -->\n).*(<!-- end of measured -->)", re.DOTALL)
+
+
+def _row(module: str, case: Case) -> tables.Row:
+    row = tables.Row(case, measure(module, case))
+    if peer := next((peer for peer in case.peers if r_version(peer.package)), None):
+        row.peer, row.peer_seconds = peer.package, time_peer(peer)
+    click.echo(f"{case.name}: {tables.duration(row.seconds)}", err=True)
+    return row
+
+
+@click.command()
+@click.option("--only", multiple=True, help="Run the cases whose names start with this.")
+@click.option("--write", is_flag=True, help="Replace the tables in docs/performance.md.")
+def main(only: tuple[str, ...], write: bool) -> None:
+    """Time each case in a fresh process, and its R peer straight after it."""
+    if only and write:
+        raise click.UsageError("--write needs every case, so leave out --only.")
+    names = [found.name for found in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    modules = [import_module(f"{__package__}.{name}") for name in names if name != "__main__"]
+    cases = sorted(
+        ((module.__name__, case) for module in modules for case in getattr(module, "CASES", ())),
+        key=lambda pair: pair[1].name.split("/")[0],
+    )
+    rows = [
+        _row(module, case)
+        for module, case in cases
+        if case.name.startswith(only or "")
+        and (case.cores is None or hasattr(os, "sched_setaffinity"))
+    ]
+    sections = tables.as_sections(rows)
+    for module in modules:
+        for name, (title, section) in getattr(module, "SECTIONS", {}).items():
+            if name.startswith(only or ""):
+                sections[title] = section()
+    parts = [tables.machine(rows), *(f"### {k}\n\n{text}" for k, text in sections.items() if text)]
+    report = "\n\n".join(parts) + "\n"
+    click.echo(report)
+    if write:
+        page = _MEASURED.sub(lambda m: m[1] + report + m[2], PAGE.read_text(encoding="utf-8"))
+        PAGE.write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

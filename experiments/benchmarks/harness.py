@@ -1,0 +1,100 @@
+"""What a benchmark is, and how it is measured. Each module of this package lists its `CASES`.
+
+Run some with `python -m experiments.benchmarks --only PREFIX`.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Builds the inputs, untimed, and returns the work to time. That takes a seed, which is new on
+# every call, and must return only when the result is on the host.
+Job = Callable[[], Callable[[int], object]]
+ROOT = Path(__file__).parents[2]
+
+
+@dataclass(frozen=True)
+class Peer:
+    """The same work in R. `inputs()` is there as the data frame `data`."""
+
+    package: str
+    timed: str
+    setup: str = ""
+    inputs: Callable[[], "pd.DataFrame"] | None = None
+    # The median of this many runs counts.
+    repeats: int = 3
+
+
+@dataclass(frozen=True)
+class Case:
+    """One row of a table, measured in a process of its own."""
+
+    name: str
+    # "peers", "scale" (no peer: time and memory) or "growth" (needs a `baseline`).
+    table: str
+    description: str
+    job: Job
+    # The first whose package is installed is timed.
+    peers: tuple[Peer, ...] = ()
+    # The time merely to draw the job's random numbers and to order its output.
+    floor: Job | None = None
+    # The name of a case by whose compiled time this one's is divided.
+    baseline: str | None = None
+    # Calls after the first, of which the median counts; with 0, only the first call is timed.
+    repeats: int = 7
+    # All of them by default.
+    cores: int | None = None
+
+
+def measure(module: str, case: Case) -> dict[str, float]:
+    """Seconds for `first`, `compiled` and `floor`, and the process's `peak_mb`."""
+    command = [sys.executable, "-m", "experiments.benchmarks.worker", module, case.name]
+    return json.loads(output_of(command).splitlines()[-1])
+
+
+def output_of(command: list[str], **environment: str) -> str:
+    """Run a command with no compilation cache, unless `environment` names one."""
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run(
+        command, cwd=ROOT, env=inherited | environment, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
+    return done.stdout
+
+
+@cache
+def r_version(package: str) -> str | None:
+    """The installed version of an R package, or None."""
+    if shutil.which("Rscript") is None:
+        return None
+    code = f'if (nzchar(system.file(package="{package}"))) cat(format(packageVersion("{package}")))'
+    return output_of(["Rscript", "-e", code]) or None
+
+
+def time_peer(peer: Peer) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        table, script = Path(folder, "data.csv"), Path(folder, "peer.R")
+        lines = [f"suppressMessages(library({peer.package}))"]
+        if peer.inputs is not None:
+            peer.inputs().to_csv(table, index=False)
+            lines.append(f'data <- read.csv("{table.as_posix()}")')
+        lines += [
+            peer.setup,
+            f"work <- function() {{\n{peer.timed}\n}}",
+            f'seconds <- replicate({peer.repeats}, system.time(work())[["elapsed"]])',
+            'cat("\\n", median(seconds), "\\n")',
+        ]
+        script.write_text("\n".join(lines))
+        return float(output_of(["Rscript", str(script)]).split()[-1])
