@@ -1,0 +1,121 @@
+"""What every gap-time estimator is."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from msmjax._estimators.base import Status
+from msmjax._estimators.gaps.times import ROUNDING, GapTimes
+from msmjax._estimators.statistic import Statistic, Values
+from msmjax._kernels.graph import Graph
+from msmjax._kernels.risk import product_limit, ratio, rows
+from msmjax._kernels.sample import Sample, Sampling, Weights, require_x64
+from msmjax._kernels.scans import running_sum
+
+Xs = Float[Array, " x"]
+Ys = Float[Array, " y"]
+
+
+class Surface(NamedTuple):
+    values: Float[Array, "x y replicate"]
+    status: Status
+
+
+class GapEstimator(eqx.Module):
+    """An estimator of P(T1 <= x, T2 <= y): a pure function of a sample and the subject weights.
+
+    T1 is the time in the first of three states, and T2 the time from then until the last. A
+    subclass defines `surface`.
+
+    >>> import jax, msmjax as msm
+    >>> sample = msm.read(msm.datasets.bladder()).sample
+    >>> with jax.enable_x64(True):
+    ...     print(msm.GapKaplanMeierWeights()(sample, [13, 29], [10]).round(4))
+    [[0.1719]
+     [0.2829]]
+    """
+
+    def __call__(
+        self,
+        sample: Sample,
+        x: Float[ArrayLike, " x"],
+        y: Float[ArrayLike, " y"],
+        *,
+        weights: Float[ArrayLike, " subject"] | None = None,
+        conditional: bool = False,
+    ) -> Float[Array, "x y"]:
+        """The estimate on the whole grid; x = inf gives the marginal of the second gap.
+
+        With `conditional` it is P(T2 <= y given T1 <= x), and NaN before the first event.
+        """
+        require_x64()
+        if reason := self.objection(sample.graph, sample.sampling):
+            raise ValueError(f"{type(self).__name__} {reason}.")
+        weights = jnp.asarray(sample.weight if weights is None else weights, float)
+        if weights.shape != sample.weight.shape:
+            raise ValueError(
+                f"weights has shape {weights.shape}, but the sample has {sample.weight.shape[0]} "
+                "subjects. Give one weight per subject, and use jax.vmap for several vectors."
+            )
+        x, y = (jnp.atleast_1d(jnp.asarray(values, float)) for values in (x, y))
+        return _in_any_order(self, sample, x, y, weights, conditional)
+
+    @abstractmethod
+    def surface(self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights) -> Surface:
+        """The joint distribution at ascending x and y, under each column of weights."""
+
+    def first_margin(self, gaps: GapTimes, x: Xs, weights: Weights) -> Float[Array, "x replicate"]:
+        """P(T1 <= x), by Kaplan-Meier."""
+        censored, events = gaps.first.counts(gaps.n_slots, weights)
+        survival = product_limit(events, running_sum(censored + events, reverse=True))
+        return 1 - rows(survival, jnp.searchsorted(gaps.grid * (1 - ROUNDING), x, "right") - 1)
+
+    def distribution(
+        self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights, *, conditional: bool = False
+    ) -> Surface:
+        """`surface`, or its ratio to the first margin; NaN where there is no weight to go by."""
+        values, status = self.surface(gaps, x, y, weights)
+        defined = (weights.sum(axis=0) > 0)[None, None]
+        if conditional:
+            margin = self.first_margin(gaps, x, weights)[:, None]
+            values, defined = ratio(values, margin), defined & (margin > 0)
+        return Surface(jnp.where(defined, values, jnp.nan), status)
+
+    def objection(self, graph: Graph, sampling: Sampling) -> str | None:
+        """Why the estimator does not suit such data, as the rest of a sentence."""
+        if graph.illness_death is None:
+            return "needs three states that are passed in order, for two successive gaps"
+        return None if sampling == "complete" else "cannot correct for delayed entry or truncation"
+
+
+@eqx.filter_jit
+def _in_any_order(
+    estimator: GapEstimator, sample: Sample, x: Xs, y: Ys, weights: Array, conditional: bool
+) -> Float[Array, "x y"]:
+    by_x, by_y = jnp.argsort(x), jnp.argsort(y)
+    values, _ = estimator.distribution(
+        GapTimes.of(sample), x[by_x], y[by_y], weights[:, None], conditional=conditional
+    )
+    ordered = values[jnp.argsort(by_x)][:, jnp.argsort(by_y), 0]
+    impossible = (x < 0)[:, None] | (y < 0)[None]
+    return jnp.where(impossible & ~jnp.isnan(ordered), 0, ordered)
+
+
+class GapValues(Statistic):
+    """A distribution as one curve, through chosen cells of the flattened x by y grid."""
+
+    estimator: GapEstimator
+    gaps: GapTimes
+    x: Xs
+    y: Ys
+    cells: Int[Array, " point"]
+    conditional: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, weights: Weights) -> Values:
+        values, status = self.estimator.distribution(
+            self.gaps, self.x, self.y, weights, conditional=self.conditional
+        )
+        return Values([rows(values.reshape(-1, weights.shape[1]), self.cells)], status)

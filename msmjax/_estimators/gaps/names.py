@@ -1,0 +1,52 @@
+"""The gap-time estimators by their short names."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from msmjax._estimators.gaps.base import GapEstimator
+from msmjax._estimators.gaps.beran import GapBeran
+from msmjax._estimators.gaps.conditional_km import GapConditionalKaplanMeier
+from msmjax._estimators.gaps.km_weights import GapKaplanMeierWeights
+from msmjax._estimators.gaps.lin import GapLin
+from msmjax._estimators.logistic import Logistic
+
+GapMethod = str | GapEstimator
+
+GAP_METHODS: dict[str, Callable[..., GapEstimator]] = {
+    "ckm": GapConditionalKaplanMeier,
+    "kmw": GapKaplanMeierWeights,
+    "kmpw": partial(GapKaplanMeierWeights, presmooth=Logistic()),
+    "lin": GapLin,
+    "beran": GapBeran,
+}
+_TAKEN_BY = {"presmooth": "kmpw", "ties": "kmpw", "variant": "beran", "bandwidth": "beran"}
+
+
+def as_gap_estimator(method: GapMethod, **options: Any) -> GapEstimator:
+    """The estimator that a name, with its options that are not None, stands for."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(method, GapEstimator):
+        if options:
+            raise ValueError(
+                f"{', '.join(options)} cannot go with an estimator object. Use its constructor."
+            )
+        return method
+    name = method.lower() if isinstance(method, str) else None
+    if name not in GAP_METHODS:
+        raise ValueError(
+            f"Unknown method {method!r} for gap times. Use one of {', '.join(GAP_METHODS)}, or an "
+            "estimator such as msmjax.GapLin()."
+        )
+    for option in options:
+        if _TAKEN_BY[option] != name:
+            raise ValueError(f"{option} is an option of {_TAKEN_BY[option]!r}, not of {name!r}.")
+    return GAP_METHODS[name](**options)
+
+
+def gap_name_of(estimator: GapEstimator) -> str:
+    """The short name of a built-in estimator, or else the name of its class."""
+    if type(estimator) is GapKaplanMeierWeights and estimator.presmooth is not None:
+        return "kmpw"
+    names = (name for name, make in GAP_METHODS.items() if make is type(estimator))
+    return next(names, type(estimator).__name__)
