@@ -143,7 +143,12 @@ def _weighted_squares(weights: OnGrid, values: Means) -> Information:
     return jnp.einsum("spr,sqr->pqr", weights[:, None] * values, values)
 
 
-def fit_cox(data: CoxRows, weights: PerStay, start: Float[Array, " term"] | None = None) -> CoxFit:
+def fit_cox(
+    data: CoxRows,
+    weights: PerStay,
+    start: Float[Array, " term"] | None = None,
+    max_steps: int = 100,
+) -> CoxFit:
     """Maximise the partial likelihood for each column of weights. Not differentiable.
 
     A weight of c equals c copies of the row, unless `data.sampling_weight` says otherwise.
@@ -162,6 +167,7 @@ def fit_cox(data: CoxRows, weights: PerStay, start: Float[Array, " term"] | None
             lambda trial: model.evaluate(trial, model.risk_sets(trial), 1e-12),
             coefficients,
             10 * events + 1000 * ratio(events, model.tied.sum(axis=0)),
+            max_steps=max_steps,
         )
     sets = model.risk_sets(coefficients)
     value, score, information = model.evaluate(coefficients, sets, 0)

@@ -1,0 +1,172 @@
+"""Runs the predictions of a Cox model, for a block of patients at a time."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msmjax._analyses.cohort import Times
+from msmjax._analyses.findings import counts
+from msmjax._analyses.inference import Inference, Points, Term, infer
+from msmjax._analyses.options import Options, as_numbers, check_integer
+from msmjax._analyses.regression.cox_fitting import FittedCox
+from msmjax._analyses.regression.cox_stacking import fitted_models, refitted_models, stacked
+from msmjax._analyses.regression.equations import arrow
+from msmjax._analyses.regression.patients import (
+    CHART,
+    Patients,
+    interval_labels,
+    intervals_of,
+    pair_labels,
+)
+from msmjax._batch.capacity import padded, reserve
+from msmjax._batch.chunking import largest_axis
+from msmjax._batch.keys import seed_words
+from msmjax._errors import DataError, FitWarning, UndefinedWarning, listed, warn
+from msmjax._estimators.cox_prediction import ClockForward, ClockReset, CoxStatus, Prediction
+from msmjax._kernels.graph import Edge, Graph
+from msmjax._kernels.semi_markov import MAX_MOVES
+from msmjax._results.estimates import Estimates
+from msmjax._tables.histories import Histories
+
+_MAX_PATHS = 1_000_000
+# Patients times the slots or paths of each, in one replicate of one call.
+_BLOCK_CELLS = 100_000
+_DEGENERATE = {
+    CoxStatus.INFINITE: "an infinite coefficient (the limit of the fit was used)",
+    CoxStatus.ALIASED: "a term that is constant or collinear (it kept its estimate)",
+    CoxStatus.NOT_CONVERGED: "no convergence (the limits come from the other replicates)",
+}
+_ALARMING_SHARE = 0.05
+
+
+def _entry_times(graph: Graph, s: float, entered: float | None) -> Times:
+    given = [s] if entered is None else as_numbers("entered", entered)
+    if len(given) > 1 or given[0] > s:
+        raise DataError(f"entered={entered!r} must be one time, at or before s = {s:g}.")
+    return np.array([given[0] if graph.origins(h) else 0.0 for h in range(graph.size)])
+
+
+def _notes(status: np.ndarray, estimate: np.ndarray) -> list[str]:
+    """`status` is that of the sample, then of each replicate."""
+    notes, n_boot = [], len(status) - 1
+    if status[0] & CoxStatus.CAPPED:
+        notes.append("Where a patient's hazards of leaving a state exceed 1, they are scaled to 1.")
+    for flag, text in _DEGENERATE.items():
+        if met := np.count_nonzero(status[1:] & flag):
+            notes.append(f"{met:,} of {n_boot:,} refits met {text}.")
+            if met > _ALARMING_SHARE * n_boot or flag == CoxStatus.NOT_CONVERGED:
+                warn(notes[-1], FitWarning)
+    if np.isnan(estimate).any():
+        notes.append(
+            f"Some predictions are undefined (NaN): a simulated path made over {MAX_MOVES:,} "
+            "moves, or the fit failed. Ask for earlier times, or use fewer terms."
+        )
+        warn(notes[-1], UndefinedWarning)
+    return notes
+
+
+def _at(whole: Prediction, n_times: int, points: Points) -> Prediction:
+    """Points are numbered through the times of one patient after another."""
+    patient, time = np.divmod(points.astype(np.int32), n_times)
+    cells = time * whole.covariates.shape[1] + patient
+    return replace(whole, cells=padded(cells, *reserve("cells", [len(cells)], slack=400)))
+
+
+def _joined(blocks: Sequence[Inference], n_times: int) -> Inference:
+    """With the axes patient, time and curve."""
+    columns = {
+        name: np.hstack([block.columns[name] for block in blocks]).T.reshape(-1, n_times, len(one))
+        for name, one in blocks[0].columns.items()
+    }
+    status = np.bitwise_or.reduce([block.status for block in blocks])
+    return Inference(columns, status, max(block.undefined_replicates for block in blocks))
+
+
+def predict_transitions(
+    data: Histories,
+    fits: Mapping[Edge, FittedCox],
+    new_data: Any,
+    s: ArrayLike,
+    times: ArrayLike | None,
+    entered: float | None,
+    n_paths: int | None,
+    options: Options,
+) -> Estimates:
+    """`n_paths` is None for the Markov model."""
+    if n_paths is not None:
+        check_integer("n_paths", n_paths, 1, _MAX_PATHS)
+    if failed := [arrow(data.states, e) for e, fit in fits.items() if np.isnan(fit.log_likelihood)]:
+        raise DataError(f"The fit of {listed(failed)} did not converge. Give it fewer terms.")
+    graph, fitted = Graph(len(data.states), tuple(fits)), list(fits.values())
+    patients = Patients.of(new_data, [fit.problem.equation.design for fit in fitted])
+    jumps = np.unique(np.concatenate([fit.problem.times for fit in fitted]))
+    end = float(data.records.exit.max())
+    intervals = intervals_of(s, times, end, None if n_paths else jumps)
+    intervals_of(s, None, end)
+    patients.check_size(len(graph.pairs) * sum(map(len, intervals.values())))
+
+    grid = padded(np.append(-np.inf, jumps), *reserve("jumps", [len(jumps) + 1], slack=400), np.inf)
+    own_slot = np.zeros((len(fitted), len(grid)), np.int32)
+    for slots, fit in zip(own_slot, fitted, strict=True):
+        slots[np.searchsorted(grid, fit.problem.times)] = np.arange(len(fit.problem.times)) + 1
+    models, units = (
+        refitted_models(data, fitted, options.seed) if options.se else fitted_models(fitted)
+    )
+
+    def clock_for(s: float, times: Times) -> ClockForward | ClockReset:
+        times = padded(times, *reserve("predicted times", [len(times)], slack=100), times[-1])
+        fields: list[Any]
+        if n_paths is None:
+            slots = np.searchsorted(grid, np.append(s, times) * (1 + 1e-12), side="right") - 1
+            fields = [np.asarray(slots[0]), slots[1:]]
+            return ClockForward(*fields)
+        since, seed = _entry_times(graph, s, entered), seed_words(options.seed, 0, 1)
+        fields = [np.maximum(grid, 0), np.asarray(s), since, times, seed, n_paths]
+        return ClockReset(*fields)
+
+    def predict_from(s: float, times: Times) -> Inference:
+        each = max(len(grid), len(times), n_paths or 0)
+        size = min(1 << (len(patients) - 1).bit_length(), max(_BLOCK_CELLS // each, 1))
+        clock, blocks = clock_for(s, times), []
+        # In the engine's unit of cost: the fits' rows, or the patients' matrices if those are more.
+        n_rows, n_terms = largest_axis((models, units)), max(m.shape[1] for m in patients.matrices)
+        cost = max(1 + n_terms / 2, size * each * max(1, graph.size**2 / 9) / n_rows)
+        for first in range(0, len(patients), size):
+            block = [matrix[first : first + size] for matrix in patients.matrices]
+            covariates = stacked(block, (size, n_terms))
+            whole = Prediction(models, own_slot, covariates, clock, own_slot[0], graph)  # type: ignore[arg-type]
+            term = Term(partial(_at, whole, len(times)), units, cost=cost)
+            points = np.arange(len(block[0]) * len(times), dtype=float)
+            blocks.append(infer([term], points, len(graph.pairs), "probability", options))
+        return _joined(blocks, len(times))
+
+    results = {s: predict_from(s, times) for s, times in intervals.items()}
+    columns = {
+        name: np.concatenate([result.columns[name] for result in results.values()], axis=1)
+        for name in ("estimate", "std_error", "lower", "upper")
+    }
+    estimate = columns["estimate"]
+    notes = [options.describe() + (", each refitting the model" if options.se else "")]
+    if n_paths:
+        columns["mc_error"] = np.sqrt(estimate * (1 - estimate) / n_paths)
+        notes.append(
+            f"{n_paths:,} simulated paths from each state; the Monte Carlo standard error "
+            f"(mc_error) is at most {0.5 / np.sqrt(n_paths):.2g}."
+        )
+    notes += _notes(np.bitwise_or.reduce([result.status for result in results.values()]), estimate)
+    diagnostics: list[dict[str, Hashable]] = []
+    for start, result in results.items():
+        result.status &= ~CoxStatus.CAPPED.value
+        diagnostics.append({"s": start, **counts(result)})
+    return Estimates(
+        f"Predicted transition probabilities, Cox {'semi-' if n_paths else ''}Markov model",
+        patients.frame(interval_labels(intervals, pair_labels(data.states, graph.pairs)), columns),
+        notes,
+        replace(CHART, steps=n_paths is None, whole_curves=times is None),
+        [*patients.groups, "s"],
+        diagnostics,
+    )

@@ -1,0 +1,193 @@
+"""What follows from constant intensities, with limits by the delta method."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+
+from msmjax._analyses.limits import normal_limits
+from msmjax._analyses.options import check_level
+from msmjax._analyses.regression.design import Design, Matrix
+from msmjax._analyses.regression.markov_fitting import in_row_blocks
+from msmjax._analyses.regression.patients import (
+    CHART,
+    Patients,
+    interval_labels,
+    intervals_of,
+    pair_labels,
+)
+from msmjax._analyses.regression.reporting import Square, Vector
+from msmjax._kernels.graph import Graph
+from msmjax._kernels.intensities import LogRates, transition_matrices
+from msmjax._results.coefficients import Coefficients
+from msmjax._results.estimates import Estimates
+from msmjax._results.result import Result
+
+BASELINE = "baseline"
+
+
+@dataclass(frozen=True, eq=False)
+class Intensities:
+    """The fitted log intensities. Each edge has its baseline, then the terms of its design."""
+
+    states: Sequence[Hashable]
+    graph: Graph
+    designs: list[Design]
+    # Each edge's terms, averaged over the subjects when first at risk.
+    means: list[Matrix]
+    coef: Vector
+    covariance: Square
+    undetermined: Bool[np.ndarray, " term"]
+
+    def of(
+        self, patients: Patients
+    ) -> tuple[Float[np.ndarray, "patient edge"], Float[np.ndarray, "patient edge edge"]]:
+        """The log intensities and their covariance."""
+        xs = [np.column_stack([np.ones(len(x)), x]) for x in patients.matrices]
+        ends = np.cumsum([x.shape[1] for x in xs])
+        edges = [(x, slice(end - x.shape[1], end)) for x, end in zip(xs, ends, strict=True)]
+        covariance = [
+            [((x @ self.covariance[own, other]) * y).sum(axis=1) for y, other in edges]
+            for x, own in edges
+        ]
+        return np.array([x @ self.coef[own] for x, own in edges]).T, np.array(covariance).T
+
+    @property
+    def edge_undetermined(self) -> Bool[np.ndarray, " edge"]:
+        ends = np.cumsum([1 + len(design.terms) for design in self.designs])
+        return np.array([part.any() for part in np.split(self.undetermined, ends[:-1])])
+
+
+@eqx.filter_jit
+def _probabilities(
+    graph: Graph, log_rates: LogRates, t: Float[Array, " row"]
+) -> tuple[Float[Array, "pair row"], Float[Array, "pair edge row"]]:
+    """P(t) and its derivatives in the log intensities."""
+    sources, targets = zip(*graph.pairs, strict=True)
+
+    def shifted(shift: Float[Array, " edge"]) -> tuple[Array, Array]:
+        p = transition_matrices(graph, log_rates + shift[:, None], t)[sources, targets]
+        return p, p
+
+    slopes, p = jax.jacfwd(shifted, has_aux=True)(jax.numpy.zeros(len(log_rates)))
+    return p, slopes.swapaxes(1, 2)
+
+
+class MarkovModel(Coefficients):
+    """A fit from `homogeneous_markov`. Print it, or use `to_frame`, `plot` and `save`.
+
+    The methods take `new_data` as `cox(...).predict` does. Without it they describe a patient
+    whose terms are at their means. Their `level` is that of the fit unless it is given.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        frame: pd.DataFrame,
+        notes: Sequence[str],
+        log_likelihood: float,
+        model: Intensities,
+        level: float,
+        end: float,
+    ) -> None:
+        super().__init__(title, frame, notes, log_likelihood)
+        self._model, self._level, self._end = model, level, end
+
+    def _effects(self) -> pd.DataFrame:
+        return self._frame[self._frame.duplicated(["from_state", "to_state"])]
+
+    def _patients(self, new_data: Any) -> Patients:
+        if new_data is None:
+            return Patients.unnamed(self._model.means)
+        return Patients.of(new_data, self._model.designs)
+
+    def _table(
+        self,
+        patients: Patients,
+        cells: pd.DataFrame,
+        estimate: np.ndarray,
+        std_error: np.ndarray,
+        ci: str,
+        level: float | None,
+    ) -> tuple[pd.DataFrame, list[str]]:
+        check_level(level := self._level if level is None else level)
+        lower, upper = normal_limits(estimate, std_error, ci, level)
+        upper = upper if ci == "log" else np.minimum(upper, 1)
+        columns = {"estimate": estimate, "std_error": std_error}
+        frame = patients.frame(cells, columns | {"lower": np.maximum(lower, 0), "upper": upper})
+        notes = [f"{100 * level:g}% {ci} limits by the delta method"]
+        if not patients.groups and len(self._effects()):
+            notes.append("Every term is at its mean over the subjects.")
+        if self._model.undetermined.any():
+            notes.append("The limits leave out the coefficients that the fit did not determine.")
+        return frame, notes
+
+    def intensities(self, new_data: Any = None, *, level: float | None = None) -> Result:
+        """The rate of each transition: from_state, to_state, estimate, std_error, lower, upper."""
+        model, patients = self._model, self._patients(new_data)
+        log_rates, covariance = model.of(patients)
+        relative = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+        relative = np.where(model.edge_undetermined, np.nan, relative)
+        cells = pair_labels(model.states, model.graph.edges)
+        with np.errstate(over="ignore", invalid="ignore"):
+            rates = np.exp(log_rates)
+            table = self._table(patients, cells, rates, rates * relative, "log", level)
+        return Result("Transition intensities", *table)
+
+    def sojourn_times(self, new_data: Any = None, *, level: float | None = None) -> Result:
+        """The mean length of one stay in each state: state, estimate, std_error, lower, upper."""
+        from scipy.special import logsumexp
+
+        model, patients = self._model, self._patients(new_data)
+        log_rates, covariance = model.of(patients)
+        leaves = np.equal.outer(model.graph.transient, [h for h, _ in model.graph.edges])
+        exits = np.where(leaves, log_rates[:, None], -np.inf)
+        log_total = logsumexp(exits, axis=2)
+        shares = np.exp(exits - log_total[..., None])
+        relative = np.sqrt(np.abs(((shares @ covariance) * shares).sum(axis=2)))
+        cells = pd.DataFrame({"state": [model.states[h] for h in model.graph.transient]})
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = np.exp(-log_total)
+            table = self._table(patients, cells, mean, mean * relative, "log", level)
+        return Result("Mean sojourn times", *table)
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        s: ArrayLike = 0,
+        times: ArrayLike | None = None,
+        level: float | None = None,
+    ) -> Estimates:
+        """P(s, t) = exp((t − s) Q), by default at 100 even steps to the end of follow-up.
+
+        The frame has patient, the covariates, s, time, from_state, to_state, estimate, std_error,
+        lower and upper.
+        """
+        graph, patients = self._model.graph, self._patients(new_data)
+        intervals = intervals_of(s, times, self._end)
+        lengths = np.concatenate([ends - start for start, ends in intervals.items()])
+        patients.check_size(len(lengths) * len(graph.pairs))
+        log_rates, covariance = self._model.of(patients)
+        patient, time = np.divmod(np.arange(len(patients) * len(lengths)), len(lengths))
+
+        def block(rows: tuple[np.ndarray, np.ndarray]) -> tuple[Array, np.ndarray]:
+            p, slopes = _probabilities(graph, log_rates[rows[0]].T, rows[1])  # type: ignore[arg-type]
+            by_row = np.asarray(slopes).transpose(2, 0, 1)
+            return p, ((by_row @ covariance[rows[0]]) * by_row).sum(axis=2).T
+
+        p, variance = in_row_blocks(block, (patient, lengths[time]), graph.size)
+        cells = interval_labels(intervals, pair_labels(self._model.states, graph.pairs))
+        return Estimates(
+            "Predicted transition probabilities, time-homogeneous Markov model",
+            *self._table(patients, cells, p.T, np.sqrt(np.abs(variance.T)), "log-log", level),
+            replace(CHART, steps=False, whole_curves=times is None),
+            [*patients.groups, "s"],
+            [{"s": start, "replicates": 0} for start in intervals],
+        )
