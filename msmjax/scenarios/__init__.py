@@ -1,1 +1,32 @@
-"""Data generators that know their true curves."""
+"""Data generators with their true curves, for `msmjax.simulate` and `msmjax.run_study`."""
+
+from msmjax._kernels.paths import Paths
+from msmjax.scenarios._base import Custom, Scenario
+from msmjax.scenarios._cross_section import PrevalentCohort
+from msmjax.scenarios._gap_laws import BivariateWeibull, FarlieGumbelMorgenstern
+from msmjax.scenarios._gap_times import CovariateGapTimes, GapTimes
+from msmjax.scenarios._graphs import Markov, SemiMarkov
+from msmjax.scenarios._illness_death import CopulaIllnessDeath, LatentTimes, OnsetDependent
+from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, Weibull
+
+__all__ = [
+    "BivariateWeibull",
+    "CopulaIllnessDeath",
+    "CovariateGapTimes",
+    "Custom",
+    "Exponential",
+    "FarlieGumbelMorgenstern",
+    "Fixed",
+    "FollowUp",
+    "GapTimes",
+    "LatentTimes",
+    "Law",
+    "Markov",
+    "OnsetDependent",
+    "Paths",
+    "PrevalentCohort",
+    "Scenario",
+    "SemiMarkov",
+    "Uniform",
+    "Weibull",
+]

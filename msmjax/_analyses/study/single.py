@@ -1,0 +1,71 @@
+"""One simulated data set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from msmjax import _limits
+from msmjax._analyses.options import check_integer
+from msmjax._batch.draws import as_values, data_seed, draw_one, refuse_faults
+from msmjax._tables.histories import Histories, Stays
+from msmjax.scenarios._base import Scenario, as_scenario, checked_draw, graph_of
+
+
+def drawn_shapes(scenario: Scenario, n: int) -> Any:
+    """The shapes of a draw, which is refused if it is absurdly large."""
+    check_integer("n", n, 1, _limits.MAX_ROWS)
+    with jax.enable_x64(True):
+        shapes = jax.eval_shape(
+            lambda: checked_draw(scenario, jax.random.key(0, impl="philox4x32"), n)
+        )
+    if shapes.times.size > 2 * _limits.MAX_ROWS:
+        raise ValueError(
+            f"n={n:,} with {len(shapes.times)} moves each is more than {2 * _limits.MAX_ROWS:,} "
+            "times in one data set. Lower n or max_moves."
+        )
+    return shapes
+
+
+def simulate(
+    scenario: Scenario | Callable[..., Any], *, n: int, seed: int = 0, replicate: int = 0
+) -> Histories:
+    """Draw one data set.
+
+    Args:
+        scenario: One of `msmjax.scenarios`, your own subclass of `Scenario`, or a function
+            `draw(key, n)` that returns the `Paths` of an illness-death model.
+        n: The number of subjects.
+        seed: The same seed gives the same data.
+        replicate: Which data set of `run_study` with this seed and n, counted from 0.
+
+    Example:
+        >>> import msmjax as msm
+        >>> scenario = msm.scenarios.CopulaIllnessDeath(censoring=msm.scenarios.Uniform(0, 4))
+        >>> len(msm.simulate(scenario, n=200, seed=1))
+        200
+    """
+    scenario = as_scenario(scenario)
+    graph = graph_of(scenario)
+    check_integer("n", n, 1, _limits.MAX_ROWS)
+    check_integer("seed", seed, 0)
+    check_integer("replicate", replicate, 0, _limits.MAX_REPLICATES)
+    if n > 10_000:
+        drawn_shapes(scenario, n)
+    with jax.enable_x64(True):
+        drawn = draw_one(as_values(scenario), int(n), data_seed(seed, n), np.asarray(replicate))  # type: ignore[arg-type]
+    paths, steps, faults = jax.tree.map(np.array, drawn)
+    refuse_faults(faults)
+    at = subject, _ = np.nonzero(steps.present.T)
+    source, target = (field.T[at].astype(int) for field in (steps.source, steps.target))
+    return Histories(
+        states=tuple(scenario.states),
+        edges=graph.edges,
+        records=Stays(subject, steps.entry.T[at], steps.exit.T[at], source, target),
+        ids=np.arange(1, n + 1),
+        covariates=pd.DataFrame(paths.covariates, index=pd.RangeIndex(n)),
+        varying=pd.DataFrame(index=pd.RangeIndex(len(subject))),
+        truncation=paths.truncation,
+    )

@@ -1,0 +1,125 @@
+"""What every scenario is."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, Key
+
+from msmjax._kernels.graph import ILLNESS_DEATH, Edge, Graph
+from msmjax._kernels.paths import Paths
+
+Matrices = Float[Array, "time from to"]
+
+
+class Scenario(eqx.Module):
+    """A way to draw data sets. A subclass defines `draw`, and `truth` if it is known.
+
+    Fields that are floats or arrays are traced, so a new value compiles nothing. The graph is
+    the illness-death model unless `states` and `edges` are overridden.
+    """
+
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        """The names of the states."""
+        return (1, 2, 3)
+
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        """The possible moves, as pairs of positions in `states`."""
+        return ILLNESS_DEATH.edges
+
+    @abstractmethod
+    def draw(self, key: Key[Array, ""], n: int) -> Paths:
+        """One data set of `n` subjects. It runs under `jit` and `vmap`."""
+
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+        """The true P(s, t) at each time from s on."""
+        raise NotImplementedError(f"{type(self).__name__} has no true P(s, t).")
+
+    def gap_truth(
+        self, x: Float[ArrayLike, " x"], y: Float[ArrayLike, " y"], **given: Float[ArrayLike, ""]
+    ) -> Float[Array, "x y"]:
+        """The true joint distribution of the two gap times, given a covariate if one is named."""
+        raise NotImplementedError(f"{type(self).__name__} has no true gap-time distribution.")
+
+
+def _pairs(edges: Sequence[Sequence[int]]) -> tuple[Edge, ...]:
+    return tuple((source, target) for source, target in edges)
+
+
+class Custom(Scenario):
+    """A scenario from a function `draw(key, n)` that returns `Paths`, and optionally its truth.
+
+    >>> import jax, msmjax as msm
+    >>> def draw(key, n):
+    ...     ill, dead, gap = jax.random.exponential(key, (3, n))
+    ...     total = jax.numpy.where(ill < dead, ill + gap, dead)
+    ...     return msm.scenarios.Paths.illness_death(jax.numpy.minimum(ill, dead), total)
+    >>> len(msm.simulate(msm.scenarios.Custom(draw), n=20))
+    20
+    """
+
+    _draw: Callable[..., Paths]
+    _truth: Callable[..., Matrices] | None
+    _states: tuple[Hashable, ...] = eqx.field(static=True)
+    _edges: tuple[Edge, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        draw: Callable[..., Paths],
+        *,
+        truth: Callable[..., Matrices] | None = None,
+        states: Sequence[Hashable] = (1, 2, 3),
+        edges: Sequence[Sequence[int]] = ILLNESS_DEATH.edges,
+    ) -> None:
+        self._draw, self._truth = draw, truth
+        self._states, self._edges = tuple(states), _pairs(edges)
+
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        return self._states
+
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        return self._edges
+
+    def draw(self, key: Key[Array, ""], n: int) -> Paths:
+        return self._draw(key, n)
+
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+        return super().truth(s, times) if self._truth is None else self._truth(s, times)
+
+
+def as_scenario(scenario: Any) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, type) or not callable(scenario):
+        raise ValueError(
+            f"{scenario!r} is not a scenario. Pass one such as "
+            "msmjax.scenarios.CopulaIllnessDeath(), or a function draw(key, n)."
+        )
+    return Custom(scenario)
+
+
+def graph_of(scenario: Scenario) -> Graph:
+    size, edges = len(scenario.states), tuple(sorted(set(_pairs(scenario.edges))))
+    if not edges or any(h == j or not (0 <= h < size and 0 <= j < size) for h, j in edges):
+        raise ValueError(
+            f"edges={scenario.edges!r} must be pairs of different positions in "
+            f"states={scenario.states!r}, counted from 0."
+        )
+    return Graph(size, edges)
+
+
+def checked_draw(scenario: Scenario, key: Key[Array, ""], n: int) -> Paths:
+    paths = scenario.draw(key, n)
+    if not isinstance(paths, Paths):
+        raise ValueError(f"draw must return msmjax.scenarios.Paths, not {type(paths).__name__}.")
+    if paths.times.shape[1] != n:
+        raise ValueError(
+            f"draw was asked for {n} subjects and gave times of shape {paths.times.shape}. "
+            "Make it [move, subject]."
+        )
+    return paths

@@ -1,0 +1,143 @@
+"""Markov and semi-Markov scenarios on any graph."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Key
+
+from msmjax._kernels.graph import Edge
+from msmjax._kernels.paths import Paths, most_moves
+from msmjax._kernels.sample import require_x64
+from msmjax.scenarios._base import Matrices, Scenario, graph_of
+from msmjax.scenarios._graph_truth import markov_truth, semi_markov_truth
+from msmjax.scenarios._laws import Exponential, Hazard, Law, censoring_times
+from msmjax.scenarios._parameters import require_kind
+
+_MOVES_ON_A_CYCLE, _MOST_MOVES = 32, 10_000
+
+
+class _OnGraph(Scenario):
+    hazards: dict[Edge, Hazard]
+    censoring: Law | None
+    start: int = eqx.field(static=True)
+    max_moves: int | None = eqx.field(static=True)
+    _states: tuple[Hashable, ...] = eqx.field(static=True)
+
+    _clock_resets: ClassVar[bool]
+
+    def __init__(
+        self,
+        hazards: Mapping[tuple[Hashable, Hashable], Hazard | float],
+        *,
+        censoring: Law | None = None,
+        start: Hashable | None = None,
+        states: Sequence[Hashable] | None = None,
+        max_moves: int | None = None,
+    ) -> None:
+        moves = list(hazards) if isinstance(hazards, Mapping) else []
+        if not moves or not all(isinstance(m, tuple) and len(set(m)) == len(m) == 2 for m in moves):
+            raise ValueError(
+                "hazards must map pairs of different states to a rate or a law, such as "
+                "{(1, 2): 0.5, (2, 3): msmjax.scenarios.Weibull(1.5, 2)}."
+            )
+        named: list = list(dict.fromkeys(state for move in moves for state in move))
+        if states is None:
+            states = sorted(named) if all(isinstance(h, Integral) for h in named) else named
+        if len(set(states)) != len(states) or not set(named) <= set(states):
+            raise ValueError(f"states={states!r} must list each of {named} once.")
+        sources = [state for state in states if any(state == source for source, _ in moves)]
+        if start is not None and start not in sources:
+            raise ValueError(f"start={start!r} must be a state that can be left: one of {sources}.")
+        whole = isinstance(max_moves, Integral) and 1 <= max_moves <= _MOST_MOVES
+        if max_moves is not None and not whole:
+            raise ValueError(f"max_moves={max_moves!r} must be from 1 to {_MOST_MOVES:,}.")
+        self._states, position = tuple(states), list(states).index
+        self.hazards = {
+            (position(h), position(j)): law if isinstance(law, Hazard) else Exponential(law)
+            for (h, j), law in hazards.items()
+        }
+        self.start = position(sources[0] if start is None else start)
+        self.censoring, self.max_moves = censoring, max_moves
+
+    def __check_init__(self) -> None:
+        require_kind(self, "censoring", Law | None, "Uniform(0, 4)")
+
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        return self._states
+
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        return tuple(sorted(self.hazards))
+
+    def draw(self, key: Key[Array, ""], n: int) -> Paths:
+        graph = graph_of(self)
+        widest = max(len(graph.destinations(h)) for h in graph.transient)
+
+        def move(carry: tuple[Array, Array], number: Array) -> tuple[tuple, tuple]:
+            now, state = carry
+            spent = jax.random.exponential(jax.random.fold_in(for_moves, number), (widest, n))
+            time, entered = jnp.full(n, jnp.inf), state
+            for h, j in graph.edges:
+                law, own = self.hazards[h, j], spent[graph.destinations(h).index(j)]
+                if self._clock_resets:
+                    latent = now + law.inverse(own)
+                else:
+                    latent = law.inverse(law.cumulative(now) + own)
+                first = (state == h) & (latent < time)
+                time, entered = jnp.where(first, latent, time), jnp.where(first, j, entered)
+            # Rounding must not put two moves at one instant.
+            time = jnp.maximum(time, now * (1 + 1e-15))
+            return (time, entered), (time, entered)
+
+        for_moves, for_censoring = jax.random.split(key)
+        n_moves = most_moves(graph) if graph.progressive else self.max_moves or _MOVES_ON_A_CYCLE
+        first = (jnp.zeros(n), jnp.full(n, self.start, jnp.int32))
+        _, (times, states) = lax.scan(move, first, jnp.arange(n_moves, dtype=jnp.uint32))
+        censoring = censoring_times(self.censoring, for_censoring, n)
+        return Paths(times, states, censoring=censoring, start=self.start)
+
+
+class Markov(_OnGraph):
+    """Each move has a hazard in the time since the origin.
+
+    Args:
+        hazards: for each (from, to), a constant rate, or `Exponential` or `Weibull`.
+        censoring: its law; by default nobody is censored.
+        start: everyone's state at time 0; by default the first that can be left.
+        states: their order; by default whole numbers are sorted and names stay as they come.
+        max_moves: room for each subject's moves if the graph has a cycle (32). A draw that
+            needs more is an error.
+
+    >>> import msmjax as msm
+    >>> moves = {("well", "ill"): 1, ("ill", "well"): 2, ("ill", "dead"): 0.5}
+    >>> scenario = msm.scenarios.Markov(moves, censoring=msm.scenarios.Fixed(3))
+    >>> msm.simulate(scenario, n=50).states
+    ('well', 'ill', 'dead')
+    """
+
+    _clock_resets: ClassVar[bool] = False
+
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+        require_x64()
+        s, times = jnp.asarray(s, float), jnp.atleast_1d(jnp.asarray(times, float))
+        return markov_truth(graph_of(self), self.hazards, s, times)
+
+
+class SemiMarkov(_OnGraph):
+    """Each move has a hazard in the time since its state was entered. Arguments as for `Markov`.
+
+    The truth is P(X(t) = j | X(s) = h). A state that nobody can be in at s counts as just entered.
+    """
+
+    _clock_resets: ClassVar[bool] = True
+
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+        require_x64()
+        s, times = jnp.asarray(s, float), jnp.atleast_1d(jnp.asarray(times, float))
+        return semi_markov_truth(graph_of(self), self.hazards, self.start, s, times)

@@ -1,0 +1,46 @@
+"""Parameters are checked when they are numbers, and traced when a scenario is drawn."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def number(value: Any) -> Any:
+    """A float, so that 4 and 4.0 are one parameter; a traced value as it is."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise ValueError(f"A scenario's parameter must be one number, not {value!r}.")
+    return float(value)
+
+
+def require(owner: Any, name: str, holds: Callable[[float], bool], rule: str) -> None:
+    value = getattr(owner, name)
+    if isinstance(value, float) and not (math.isfinite(value) and holds(value)):
+        raise ValueError(f"{type(owner).__name__}: {name}={value:g} must be {rule}.")
+
+
+def require_positive(owner: Any, *names: str) -> None:
+    for name in names:
+        require(owner, name, lambda value: value > 0, "positive and finite")
+
+
+def require_kind(owner: Any, name: str, kind: Any, example: str) -> None:
+    if not isinstance(value := getattr(owner, name), kind):
+        raise ValueError(
+            f"{type(owner).__name__}: {name}={value!r} must be such as msmjax.scenarios.{example}."
+        )
+
+
+def power(base: Any, exponent: Any) -> Array:
+    """For a base of at least 0 and a positive exponent, with finite derivatives at 0."""
+    positive = base > 0
+    return jnp.where(positive, jnp.where(positive, base, 1.0) ** exponent, 0)
