@@ -1,6 +1,6 @@
 """Runs a quantity for every group, covariate value and case, and assembles the result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -11,10 +11,11 @@ import pandas as pd
 from msmjax import _limits
 from msmjax._analyses import findings
 from msmjax._analyses.cohort import Subjects
-from msmjax._analyses.conditioning import Conditioner, given_column, given_values
+from msmjax._analyses.conditioning import Conditioner, Window, given_column, given_values
+from msmjax._analyses.covariate_sweep import Side, sweep
 from msmjax._analyses.groups import Group, Labels, describe, reference_group, split
 from msmjax._analyses.inference import Inference, Points, Term, infer
-from msmjax._analyses.options import Options
+from msmjax._analyses.options import Options, Scale
 from msmjax._analyses.quantity import Quantity
 from msmjax._batch.keys import seed_words
 from msmjax._errors import DataError
@@ -62,42 +63,78 @@ def prepare_arms(quantity: Quantity, data: Histories, options: Options) -> list[
 
 @dataclass(frozen=True)
 class _Job:
-    arm: Arm
+    # The group, and the group that is subtracted from it, if any.
+    arms: tuple[Arm, ...]
     labels: Labels
+    given: Labels
     case: Labels
-    terms: list[Term]
     points: Points
-    smoothing: dict[str, float]
+    window: Window
+
+    @property
+    def arm(self) -> Arm:
+        return self.arms[0]
 
 
-def _jobs(quantity: Quantity, data: Histories, options: Options) -> list[_Job]:
-    values, arms, jobs = given_values(options), prepare_arms(quantity, data, options), []
+def _jobs(quantity: Quantity, data: Histories, options: Options) -> tuple[list[_Job], list[str]]:
+    """The jobs by group, then covariate value, then case; and notes on the kernel windows."""
+    values, arms = given_values(options), prepare_arms(quantity, data, options)
+    jobs: list[_Job] = []
+    notes: list[str] = []
     reference = None
     if options.versus is not None:
         reference = arms.pop(reference_group([arm.group for arm in arms], options.versus).number)
 
-    def look_at(arm: Arm) -> tuple[list[Points], list[dict[str, float]]]:
+    def look_at(arm: Arm) -> tuple[list[Points], list[Window]]:
         where = arm.group.labels
-        return (
-            [quantity.points(arm.subjects, case, where) for case in quantity.cases],
-            [arm.conditioner.check(v, where) if arm.conditioner else {} for v in values],
-        )
+        points = [quantity.points(arm.subjects, case, where) for case in quantity.cases]
+        if arm.conditioner is None:
+            return points, [{}]
+        windows, lines = arm.conditioner.windows(values, where)
+        notes.extend(lines)
+        return points, windows
 
     reference_points = look_at(reference)[0] if reference else []
     for arm in arms:
-        points, smoothing = look_at(arm)
-        for given, window in zip(values, smoothing, strict=True):
-            for index, case in enumerate(quantity.cases):
-                labels, at = arm.group.labels, points[index]
-                terms = [arm.term(quantity, given, case)]
-                if reference:
-                    terms.append(reference.term(quantity, given, case, -1))
-                    at = np.union1d(at, reference_points[index])
-                    names = tuple(reference.group.labels.values())
-                    labels = labels | {"versus": names[0] if len(names) == 1 else str(names)}
-                jobs.append(_Job(arm, labels | given | case, case, terms, at, window))
+        (points, windows), labels = look_at(arm), arm.group.labels
+        if reference:
+            points = [np.union1d(*both) for both in zip(points, reference_points, strict=True)]
+            names = tuple(reference.group.labels.values())
+            labels = labels | {"versus": names[0] if len(names) == 1 else str(names)}
+        compared = (arm, reference) if reference else (arm,)
+        jobs += [
+            _Job(compared, labels | given | case, given, case, at, window)
+            for given, window in zip(values, windows, strict=True)
+            for case, at in zip(quantity.cases, points, strict=True)
+        ]
     _check_size(quantity, jobs, [*arms[0].group.labels, *values[0]])
-    return jobs
+    return jobs, notes
+
+
+def _results(
+    quantity: Quantity, jobs: Sequence[_Job], scale: Scale, options: Options
+) -> list[Inference]:
+    """Jobs that differ in the covariate value alone run as one where they can."""
+    alike: dict[Hashable, list[int]] = {}
+    for number, job in enumerate(jobs):
+        alike.setdefault((job.arm.group.number, *job.case.values()), []).append(number)
+    results: dict[int, Inference] = {}
+    for numbers in (numbers for numbers in alike.values() if len(numbers) > 1):
+        job = jobs[numbers[0]]
+        sides = [
+            Side(quantity.statistic(arm.subjects, job.case, job.points), arm.conditioner, sign)
+            for arm, sign in zip(job.arms, (1, -1), strict=False)
+            if arm.conditioner
+        ]
+        swept = sweep(sides, [jobs[k].given for k in numbers], len(job.points), scale, options)
+        results.update(zip(numbers, swept, strict=False))
+
+    def alone(job: _Job) -> Inference:
+        signed = zip(job.arms, (1, -1), strict=False)
+        terms = [arm.term(quantity, job.given, job.case, sign) for arm, sign in signed]
+        return infer(terms, job.points, quantity.n_curves, scale, options)
+
+    return [results.get(number) or alone(job) for number, job in enumerate(jobs)]
 
 
 def _check_size(quantity: Quantity, jobs: Sequence[_Job], covariates: Sequence[str]) -> None:
@@ -149,7 +186,7 @@ def estimate(
     quantity: Quantity,
     data: Histories,
     options: Options,
-    kind: type[Kind] = Estimates,  # type: ignore[assignment]
+    kind: Callable[..., Kind] = Estimates,  # type: ignore[assignment]
 ) -> Kind:
     """The quantity with its limits, for every group, covariate value and case."""
     scale = quantity.scale if options.versus is None else "real"
@@ -158,14 +195,13 @@ def estimate(
         has_formula=quantity.has_formula and options.given is None,
         weighted=data.weight is not None,
     )
-    jobs = _jobs(quantity, data, options)
-    results = [infer(job.terms, job.points, quantity.n_curves, scale, options) for job in jobs]
-    notes: list[str] = []
+    jobs, notes = _jobs(quantity, data, options)
+    results = _results(quantity, jobs, scale, options)
     for job, result in zip(jobs, results, strict=True):
         why = partial(quantity.why_undefined, job.arm.subjects, job.case)
         notes += findings.report(result, job.labels, why, scale, options)
     diagnostics = [
-        job.labels | job.smoothing | findings.counts(result)
+        job.labels | job.window | findings.counts(result)
         for job, result in zip(jobs, results, strict=True)
     ]
     people = len(data) if data.count is None else int(data.count.sum())
@@ -175,14 +211,10 @@ def estimate(
     if options.versus is not None:
         title += f", difference from {options.versus}"
         chart = replace(chart, y_label=f"difference in {chart.y_label}", start=None, floor=None)
-    summary = [f"{people:,} subjects; {options.describe()}"]
-    summary += dict.fromkeys(
-        findings.describe_window(job.labels, job.smoothing) for job in jobs if job.smoothing
-    )
     return kind(
         title,
         _frame(quantity, jobs, results),
-        summary + notes,
+        [f"{people:,} subjects; {options.describe()}", *notes],
         chart,
         list(jobs[0].labels),
         diagnostics,

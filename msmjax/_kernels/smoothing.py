@@ -11,12 +11,19 @@ from msmjax._kernels.sample import Weights
 
 
 def _polynomial(power: int) -> Callable[[Array], Array]:
-    return lambda u: jnp.where(jnp.abs(u) <= 1, (1 - u**2) ** power, 0)
+    # The margin keeps a subject exactly one bandwidth away in the box, whatever the rounding.
+    return lambda u: jnp.where(jnp.abs(u) <= 1 + 1e-12, jnp.maximum(1 - u**2, 0) ** power, 0)
+
+
+def _gaussian(u: Array) -> Array:
+    # The far tail is dropped: derivatives divide by the square of a risk set made of it.
+    height = jnp.exp(-(u**2) / 2)
+    return jnp.where(height > float(jnp.finfo(u.dtype).tiny) ** (1 / 3), height, 0)
 
 
 # Shapes with a peak of 1; constants cancel in every estimator.
 KERNELS: dict[str, Callable[[Array], Array]] = {
-    "gaussian": lambda u: jnp.exp(-(u**2) / 2),
+    "gaussian": _gaussian,
     "epanechnikov": _polynomial(1),
     "biweight": _polynomial(2),
     "triweight": _polynomial(3),
@@ -31,13 +38,15 @@ _CANONICAL = {
     "box": 9 / 2,
 }
 _BINS = 401
+# In bandwidths: out of every kernel's reach, and safe to square.
+_FAR = 100
 
 
 def kernel_weights(
     weights: Weights, distance: Float[Array, " subject"], kernel: str, *, local_linear: bool
 ) -> Weights:
     """`weights` localised at a point, given each subject's distance from it in bandwidths."""
-    u = distance.astype(weights.dtype)[:, None]
+    u = jnp.clip(distance, -_FAR, _FAR).astype(weights.dtype)[:, None]
     local = weights * KERNELS[kernel](u)
     if not local_linear:
         return local

@@ -59,7 +59,7 @@ class GapBeran(GapEstimator):
         pool = Pool.of(gaps, (gaps.weight != 0).astype(float), min(len(gaps.weight), MOST_PEOPLE))
 
         def criterion(number: Array) -> Array:
-            return pool.criterion(resample_key(0, number), self.variant)
+            return pool.criterion(resample_key(number), self.variant)
 
         return pool.best(lax.map(criterion, jnp.arange(self.resamples)))
 

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key
 
@@ -15,8 +14,7 @@ from msmjax._kernels.sample import Weights
 
 # The criterion takes cubic time, so a larger sample is thinned to this many people.
 MOST_PEOPLE = 400
-# The bandwidths that are tried, as shares of the range of the first gaps.
-SHARES = np.geomspace(1 / 64, 1.01, 10)
+_CANDIDATES = 10
 
 
 def discrepancy(
@@ -37,6 +35,14 @@ def discrepancy(
         return (weights * ((masses * laws).sum(axis=1) - target) ** 2).sum(axis=0)
 
     return lax.map(at, bandwidths)
+
+
+def _candidates(gaps: GapTimes) -> Float[Array, " bandwidth"]:
+    """From 1/32 of the range of the central 80% of the first gaps, to a window that holds all."""
+    first = jnp.where(gaps.pairs.present, gaps.pairs.first, jnp.nan)
+    least, low, high, most = jnp.nanquantile(first, jnp.array([0, 0.1, 0.9, 1]))
+    whole = jnp.where(most > least, most - least, 1)
+    return jnp.geomspace(jnp.where(high > low, high - low, whole) / 32, 1.01 * whole, _CANDIDATES)
 
 
 class Pool(eqx.Module):
@@ -66,10 +72,7 @@ class Pool(eqx.Module):
         )
         weight = jnp.where(real, gaps.weight[chosen] / jnp.maximum(count[chosen], 1), 0)
         pool = GapTimes.from_ends(gaps.grid[slots], first, total, weight)
-        values = jnp.where(pool.pairs.present, pool.pairs.first, jnp.nan)
-        spread = jnp.nanmax(values) - jnp.nanmin(values)
-        candidates = jnp.where(spread > 0, spread, 1) * SHARES
-        return Pool(pool, n_people, candidates, jnp.cbrt(n_people / running[-1]))
+        return Pool(pool, n_people, _candidates(pool), jnp.cbrt(n_people / running[-1]))
 
     def criterion(self, key: Key[Array, ""], variant: int) -> Float[Array, " bandwidth"]:
         """The discrepancy of each candidate in one resample."""
@@ -85,5 +88,5 @@ class Pool(eqx.Module):
         return self.candidates[criteria.sum(axis=0).argmin()] * self.shrinkage
 
 
-def resample_key(seed: Int[Array, ""] | int, number: Int[Array, ""] | int) -> Key[Array, ""]:
-    return jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), number)
+def resample_key(number: Int[Array, ""]) -> Key[Array, ""]:
+    return jax.random.fold_in(jax.random.key(0, impl="philox4x32"), number)
