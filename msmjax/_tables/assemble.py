@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from msmjax._errors import DataError, DataWarning, warn
+from msmjax._errors import DataError
 from msmjax._tables import cells
 from msmjax._tables.histories import Histories
 from msmjax._tables.options import spelled
 from msmjax._tables.same_time import settle
 from msmjax._tables.states import absorbing_states
 from msmjax._tables.stays import CENSORED, Edges, Stays, closes, observed_edges, opens
+from msmjax._tables.subjects import subjects
 from msmjax._tables.table import Table
 
 
@@ -110,7 +111,7 @@ def _part(table: Table, columns: list[int], rows: np.ndarray | None) -> pd.DataF
 def _unique_ids(table: Table) -> np.ndarray:
     if not table.has("id"):
         return np.arange(1, len(table) + 1)
-    subject, ids = cells.subjects(table)
+    subject, ids = subjects(table)
     if len(ids) < len(table):
         table.refuse(
             np.bincount(subject)[subject] > 1,
@@ -129,7 +130,7 @@ def _amount(table: Table, role: str) -> Float[np.ndarray, "row"] | None:
         cells.require_amounts(table, role, values)
         if role == "count":
             table.refuse_values(
-                values != np.floor(values),
+                (values != np.floor(values)) | (values > 2**53),
                 role,
                 "is not a whole number",
                 "It says how often the row is repeated; call sampling weights 'weight'.",
@@ -153,11 +154,10 @@ def _weight(table: Table) -> Float[np.ndarray, "row"] | None:
     # The range of body weights in kilograms or pounds.
     if 20 <= np.median(values) <= 300 and values.max() <= 700:
         name = table.names[table.position("weight")]
-        warn(
-            f"Column {name!r} is used as sampling weights, but looks like body weight. Use "
+        raise DataError(
+            f"Column {name!r} would be used as sampling weights, but looks like body weight. Use "
             f"{spelled('columns', {'weight': None})} to keep it as a covariate, or "
-            f"{spelled('columns', {'weight': name})} to confirm.",
-            DataWarning,
+            f"{spelled('columns', {'weight': name})} to confirm."
         )
     return values
 

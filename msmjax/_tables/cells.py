@@ -15,10 +15,22 @@ from msmjax._tables.spellings import FLAGS, MISSING_NUMBER, MISSING_TEXT
 from msmjax._tables.table import Table
 
 _WHOLE = re.compile(r"-?[0-9]{1,15}(?:[.,]0{1,2})?")
+# The apostrophe that keeps a spreadsheet from running a label such as -ve or =1.
+_FORMULA_GUARD = re.compile(r"^'(?=\s*[-+=@])")
+# Stata and SAS write numbers beyond this for a missing value, and sums of them overflow.
+_HUGE = 1e100
 
 
 def tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b")
+    return _FORMULA_GUARD.sub("", unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b"))
+
+
+def not_matching(found: list, pattern: str) -> list[int]:
+    """Positions to look at one by one: all of a short list, else those that miss the pattern."""
+    if len(found) < 1000:
+        return list(range(len(found)))
+    matches = pd.Series(found).astype(str).str.fullmatch(pattern).to_numpy(bool, na_value=False)
+    return np.flatnonzero(~matches).tolist()
 
 
 def label(cell: Hashable) -> Hashable | None:
@@ -40,14 +52,15 @@ def distinct(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = column.array.codes.astype(int), column.dtype.categories
         occurs = np.zeros(len(values) + 1, bool)
-        occurs[codes] = True
-        if occurs[:-1].all():
-            return codes, values.tolist()
-    codes, values = _factorize(column)
+        for part in (codes[:4096], codes):
+            occurs[part] = True
+            if occurs[:-1].all():
+                return codes, values.tolist()
+    codes, values = factorize(column)
     return codes, values.tolist()
 
 
-def _factorize(column: pd.Series) -> tuple[Int[np.ndarray, "row"], pd.Index]:
+def factorize(column: pd.Series) -> tuple[Int[np.ndarray, "row"], pd.Index]:
     try:
         return pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -89,11 +102,13 @@ def require_amounts(
     table: Table, role: str, values: Float[np.ndarray, "row"], *, may_be_empty: bool = False
 ) -> None:
     """Refuse numbers that are missing, infinite or negative."""
-    if values.min() >= 0 and values.max() < np.inf:
+    if values.min() >= 0 and values.max() < _HUGE:
         return
     if not may_be_empty:
         require_filled(table, role, np.isnan(values))
-    table.refuse_values(np.isinf(values), role, "is infinite", "Give the value that was observed.")
+    table.refuse_values(
+        np.abs(values) >= _HUGE, role, "is infinite", "Give the value that was observed."
+    )
     table.refuse_values(
         values < 0, role, "is negative", "Correct the value, or remove the subject."
     )
@@ -164,22 +179,3 @@ def _flag_meanings(table: Table, role: str, words: set[str]) -> dict[str, bool]:
     if others == words and words <= FLAGS.keys():
         return FLAGS
     return {word: word in events for word in (words if len(others) <= 1 else events)}
-
-
-def subjects(table: Table) -> tuple[Int[np.ndarray, "row"], np.ndarray]:
-    """Each row's subject, numbered by first appearance, and the subjects' ids."""
-    column = table.take("id")
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
-        values = column.to_numpy()
-        if (values[1:] >= values[:-1]).all():
-            first = np.append(True, values[1:] != values[:-1])
-            return np.cumsum(first) - 1, values[first]
-    codes, found = _factorize(column)
-    if not is_numeric(column) and found.infer_objects().dtype.kind not in "iuf":
-        text = found.astype(str).str.strip()
-        if found.inferred_type != "string" or (text != found).any() or (text == "").any():
-            merged, found = pd.factorize(text.where(text != ""))
-            codes = np.append(merged, -1)[codes]
-    ids = np.asarray(found)
-    table.refuse(codes < 0, f"Column {table.name('id')} is missing", "Give every row its id.")
-    return codes, ids

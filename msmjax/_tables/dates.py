@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ _NAMED = [
 ]
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _COMPACT = re.compile(r"(1[89][0-9]{2}|2[01][0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])(?:\.0)?")
+_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?Z?)?"
+_SHORT_ISO = re.compile(r"[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])")
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
 Days = Float[np.ndarray, "row"]
@@ -51,10 +54,11 @@ def read_dates(table: Table, roles: list[str]) -> dict[str, Days]:
     columns = {role: table.take(role) for role in roles}
     days = {role: _days(column) for role, column in columns.items() if column.dtype.kind == "M"}
     texts = {role: cells.distinct(column) for role, column in columns.items() if role not in days}
-    order = _order(table, [cell for _, found in texts.values() for cell in found])
+    order = _order(table, list(chain.from_iterable(found for _, found in texts.values())))
     for role, (codes, found) in texts.items():
         values = _parse(found, order)
-        unreadable = np.isnan(values) & ~np.array([_is_missing(x) for x in found], bool)
+        unreadable = np.isnan(values)
+        unreadable[unreadable] = [not _is_missing(found[at]) for at in np.flatnonzero(unreadable)]
         table.refuse_values(
             np.append(unreadable, False)[codes],
             role,
@@ -68,17 +72,22 @@ def read_dates(table: Table, roles: list[str]) -> dict[str, Days]:
 def _order(table: Table, found: list) -> str:
     if table.options.date_order:
         return table.options.date_order
-    doubtful = [cell for cell in found if _iso(cell, "dmy") != _iso(cell, "mdy")]
+    others = [found[at] for at in cells.not_matching(found, _ISO)]
+    doubtful = [cell for cell in others if _iso(cell, "dmy") != _iso(cell, "mdy")]
     if not doubtful:
         return "dmy"
     failures = {order: np.isnan(_parse(doubtful, order)).sum() for order in ("dmy", "mdy", "ymd")}
     # A spreadsheet converts the dates that fit its own order, so it may have swapped them.
     half_converted = any(isinstance(cell, datetime.date) for cell in found)
+    fewest = min(failures["dmy"], failures["mdy"])
     undecided = failures["dmy"] == failures["mdy"] < len(doubtful)
-    if half_converted or undecided or failures["ymd"] < min(failures["dmy"], failures["mdy"]):
+    # 21-03-25 is written year first as well; 21/03/25 and 21.03.25 hardly ever are.
+    hyphenated = all(_SHORT_ISO.match(str(cell).strip()) for cell in doubtful)
+    year_first = failures["ymd"] < fewest or (hyphenated and failures["ymd"] == 0)
+    if half_converted or undecided or year_first:
         caution = "Other cells were converted to dates already: check them. " * half_converted
         raise DataError(
-            f"Dates such as {doubtful[0]!r} could have the day or the month first. {caution}Use "
+            f"Dates such as {doubtful[0]!r} can be read in more than one order. {caution}Use "
             f"{spelled('date_order', 'dmy')}, {spelled('date_order', 'mdy')} or "
             f"{spelled('date_order', 'ymd')}."
         )
@@ -118,7 +127,10 @@ def _on_24_hours(clock: str) -> str:
 
 
 def _parse(found: list, order: str) -> Days:
-    texts = pd.Series([_iso(cell, order) for cell in found], dtype=object)
+    written = list(found)
+    for at in cells.not_matching(found, _ISO):
+        written[at] = _iso(found[at], order)
+    texts = pd.Series(written, dtype=object)
     return _days(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
 
 

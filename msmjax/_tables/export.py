@@ -10,7 +10,7 @@ from msmjax._errors import DataError, listed
 from msmjax._tables.header import folded
 from msmjax._tables.histories import Histories
 from msmjax._tables.layouts.three_state import ILLNESS_DEATH, PROGRESSIVE
-from msmjax._tables.layouts.wide_columns import TIME_ROLE
+from msmjax._tables.layouts.wide_columns import FOLLOW_UP, TIME_ROLE
 from msmjax._tables.options import spelled
 from msmjax._tables.spellings import CENSORING
 from msmjax._tables.stays import CENSORED, Stays, closes, join_splits, opens, state_after, subset
@@ -50,7 +50,9 @@ def to_frame(data: Histories, layout: str) -> pd.DataFrame:
 def _refuse_clashes(data: Histories, layout: str, columns: dict[str, np.ndarray]) -> None:
     reserved = {*map(folded, columns), "id", "truncation", "count", "weight"}
     for name in [*data.covariates.columns, *data.varying.columns]:
-        if folded(name) in reserved or (layout == "wide" and TIME_ROLE.fullmatch(folded(name))):
+        role = folded(name)
+        wide = layout == "wide" and (TIME_ROLE.fullmatch(role) or FOLLOW_UP.fullmatch(role))
+        if role in reserved or wide:
             raise DataError(
                 f"The covariate {name!r} would be read back as part of the {layout} layout. "
                 "Rename it in the input."

@@ -39,7 +39,7 @@ def read(
             "visits". By default it is recognised by its columns.
         columns: Our name for a column, to yours. Besides the layout's own there are `id`,
             `truncation`, `count`, `weight` and `origin`. None or "" gives a role to no column.
-        states: The names of the states in the three-state layouts, and their order in the others.
+        states: The states, in order. Where the table numbers them or has no labels, their names.
         absorbing: The states that cannot be left. By default, those named after death.
         censored: The label that means no move, in the `long` and `counting` layouts.
         event_codes: The values of a flag that mark an event, such as [2] for flags coded 1/2.

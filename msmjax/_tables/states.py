@@ -4,10 +4,12 @@ from collections.abc import Hashable, Sequence
 from numbers import Real
 
 import numpy as np
+from jaxtyping import Int
 
 from msmjax._errors import DataError, listed
 from msmjax._limits import MAX_STATES
 from msmjax._tables.cells import label
+from msmjax._tables.header import folded
 from msmjax._tables.options import Options, spelled
 from msmjax._tables.spellings import DEATH
 from msmjax._tables.stays import CENSORED, Stays, observed_edges, opens
@@ -34,9 +36,11 @@ def given_states(options: Options) -> list[Hashable] | None:
 
 def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
     """A name for the state that everyone starts in, where the table has none."""
-    for state in given_states(options) or ():
-        if state not in entered:
-            return state
+    given = given_states(options) or []
+    if not _are_names_for(given[1:], entered):
+        for state in given:
+            if state not in entered:
+                return state
     numbers = [state for state in entered if isinstance(state, int)]
     if len(numbers) == len(entered):
         return min(numbers, default=1) - 1
@@ -47,33 +51,59 @@ def in_order(
     records: Stays, found: Sequence[Hashable], options: Options
 ) -> tuple[Stays, tuple[Hashable, ...]]:
     """Renumber the states, as `states=` lists them or else in their natural order."""
+    position, states = positions(records, found, options)
+    return renumbered(records, position), states
+
+
+def renumbered(records: Stays, position: Int[np.ndarray, "state"]) -> Stays:
+    if np.array_equal(position, np.arange(len(position))):
+        return records
+    position = np.append(position, CENSORED)
+    return records._replace(source=position[records.source], target=position[records.target])
+
+
+def positions(
+    records: Stays, found: Sequence[Hashable], options: Options
+) -> tuple[Int[np.ndarray, "state"], tuple[Hashable, ...]]:
+    """Where each of the states that were found belongs, and the states in that order."""
     states = given_states(options)
     if states is None:
-        _refuse_case_twins(found)
+        _refuse_twins(found)
         states = _natural_order(records, found)
+    elif _are_names_for(states, found):
+        names = dict(zip(sorted(found, key=_number), states, strict=True))
+        found = [names[state] for state in found]
     elif unlisted := [repr(state) for state in found if state not in states]:
         raise DataError(
             f"The data has states that {spelled('states', states)} leaves out: {listed(unlisted)}. "
-            "In this layout the option orders the states, so list each as the data spells it."
+            "List each as the data spells it, or give a name for each number, in rising order."
         )
-    position = np.array([*(states.index(state) for state in found), CENSORED])
-    records = records._replace(source=position[records.source], target=position[records.target])
-    return records, tuple(states)
+    return np.array([states.index(state) for state in found]), tuple(states)
 
 
-def _refuse_case_twins(found: Sequence[Hashable]) -> None:
+def _number(state: Hashable) -> float:
+    return float(str(state))
+
+
+def _are_names_for(given: Sequence[Hashable], found: Sequence[Hashable]) -> bool:
+    """Whether the data numbers its states, as mstate and msm do, and each gets a name."""
+    numbered = bool(found) and all(isinstance(state, Real) for state in found)
+    return numbered and len(given) == len(found) and all(isinstance(x, str) for x in given)
+
+
+def _refuse_twins(found: Sequence[Hashable]) -> None:
     seen: dict[str, Hashable] = {}
     for state in found:
-        if (twin := seen.setdefault(str(state).casefold(), state)) != state:
+        if (twin := seen.setdefault(folded(state).rstrip("."), state)) != state:
             raise DataError(
-                f"The states {twin!r} and {state!r} differ only in letter case. Use one spelling, "
-                f"or confirm that they are different with {spelled('states', list(found))}."
+                f"The states {twin!r} and {state!r} differ only in how they are typed. Use one "
+                f"spelling, or confirm that they differ with {spelled('states', list(found))}."
             )
 
 
 def _natural_order(records: Stays, found: Sequence[Hashable]) -> list[Hashable]:
     if all(isinstance(state, Real) for state in found):
-        return sorted(found, key=lambda state: float(str(state)))
+        return sorted(found, key=_number)
     size = len(found)
     starts = np.bincount(records.source[opens(records.subject)], minlength=size)
     reaches = np.eye(size)

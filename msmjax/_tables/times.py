@@ -98,8 +98,15 @@ def merged(table: Table, times: Times) -> Times:
     tolerance = table.options.time_tolerance
     if not tolerance or all(_are_whole(values, 1 / tolerance) for values in times.values()):
         return times
-    values = merge_near_ties(np.concatenate(list(times.values())), tolerance)
-    return dict(zip(times, values.reshape(len(times), -1), strict=True))
+    moves = _near_ties(_without_repeats(list(times.values())), tolerance)
+    return {role: _moved(values, *moves) for role, values in times.items()}
+
+
+def _without_repeats(columns: list[Float[np.ndarray, "row"]]) -> Float[np.ndarray, "time"]:
+    """Leave out of the sort the many times that repeat a neighbour in another column."""
+    *others, last = columns
+    before = np.roll(last, 1)
+    return np.concatenate([last, *(x[(x != last) & (x != before) & (x > 0)] for x in others)])
 
 
 def _are_whole(times: Float[np.ndarray, "row"], below: float) -> bool:
@@ -113,33 +120,48 @@ def merge_near_ties(
     times: Float[np.ndarray, "time"], tolerance: float
 ) -> Float[np.ndarray, "time"]:
     """Give each run of times that are within a relative `tolerance` its smallest value."""
-    ordered = _sorted(times)
-    earlier, later = ordered[:-1], ordered[1:]
+    return _moved(times, *_near_ties(times.copy(), tolerance))
+
+
+def _near_ties(
+    times: Float[np.ndarray, "time"], tolerance: float
+) -> tuple[Float[np.ndarray, "moved"], Float[np.ndarray, "moved"]]:
+    """The times that move, and where to. Sorts `times` in place."""
+    _sort(times)
+    earlier, later = times[:-1], times[1:]
     near = np.flatnonzero((earlier != later) & (earlier >= later * (1 - tolerance)))
-    if near.size == 0:
-        return times
     earlier, later = earlier[near], later[near]
-    opens_run = np.append(True, earlier[1:] != later[:-1])
-    smallest = earlier[opens_run][np.cumsum(opens_run) - 1]
+    opens_run = np.ones(len(near), bool)
+    opens_run[1:] = earlier[1:] != later[:-1]
+    return later, earlier[opens_run][np.cumsum(opens_run) - 1]
+
+
+def _moved(
+    times: Float[np.ndarray, "time"],
+    old: Float[np.ndarray, "moved"],
+    new: Float[np.ndarray, "moved"],
+) -> Float[np.ndarray, "time"]:
+    if not old.size:
+        return times
     # Few times move. A filter on their bits finds them for much less than an argsort of all.
-    bits = min(64 * len(later), 2**21).bit_length()
+    bits = min(64 * len(old), 2**21).bit_length()
     marked = np.zeros(2**bits, bool)
-    marked[_hashed(later, bits)] = True
+    marked[_hashed(old, bits)] = True
     suspects = np.flatnonzero(marked[_hashed(times, bits)])
-    found = pd.Index(later).get_indexer(times[suspects])
+    found = pd.Index(old).get_indexer(times[suspects])
     times = times.copy()
-    times[suspects[found >= 0]] = smallest[found[found >= 0]]
+    times[suspects[found >= 0]] = new[found[found >= 0]]
     return times
 
 
-def _sorted(times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
+def _sort(times: Float[np.ndarray, "time"]) -> None:
     if len(times) < 200_000:
-        return np.sort(times)
+        times.sort()
+        return
     # This sort is the largest cost of reading a big file, and NumPy runs it without the GIL.
-    ordered = np.partition(times, len(times) // 2)
+    times.partition(len(times) // 2)
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(np.ndarray.sort, np.split(ordered, [len(times) // 2])))
-    return ordered
+        list(pool.map(np.ndarray.sort, np.split(times, [len(times) // 2])))
 
 
 def _hashed(times: Float[np.ndarray, "time"], bits: int) -> Int[np.ndarray, "time"]:

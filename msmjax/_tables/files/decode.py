@@ -32,8 +32,9 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     if data.endswith((b"\x1a", b"\0", b"\r", b"\x1a\n", b"\x1a\r\n", b"\n\n", b"\n\r\n")):
         data = data.rstrip(b"\r\n\x1a\0")
     if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise DataError(
-            "The file is not text, nor in a format that can be read: xlsx, Parquet, .dta, .sav, "
+            f"The file is not text (line {line} has a zero byte), nor xlsx, Parquet, .dta, .sav, "
             ".sas7bdat, .rds or .rda. Save it as one of these, or as CSV."
         )
     return data

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from msmjax._errors import DataError
+from msmjax._tables.header import folded
 from msmjax._tables.layouts.choose import is_header
 from msmjax._tables.options import Options
 
@@ -15,6 +16,8 @@ MOST_TITLE_ROWS = 100
 _SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
 _SAMPLE_BYTES = 2**20
 _SAMPLE_LINES = 400
+
+Rows = Sequence[Sequence[str]]
 
 
 class Dialect(NamedTuple):
@@ -53,8 +56,25 @@ def sniff(data: bytes, options: Options) -> Dialect:
             if len(names) > 1 and is_header(names, options):
                 found = _below(lines, at, separator)
                 if _is_regular(found):
+                    above = [next(split([x], separator), (0, []))[1] for x in lines[:at]]
+                    refuse_data_above(above, found.sample, "Line")
                     return _with_row_names(found, text)
-    return _by_shape(lines)
+    return _with_row_names(_by_shape(lines), text)
+
+
+def refuse_data_above(above: Rows, below: Rows, row_word: str) -> None:
+    """Titles are skipped, but a sort that included the header leaves subjects above it."""
+    shapes = set(map(_numeric_cells, below)) if above else set()
+    for number, row in enumerate(above, 1):
+        if len(shape := _numeric_cells(row)) > 1 and shape in shapes:
+            raise DataError(
+                f"{row_word} {number} looks like data, but the header comes after it, in "
+                f"{row_word.lower()} {len(above) + 1}. Move the header to the top."
+            )
+
+
+def _numeric_cells(row: Sequence[str]) -> tuple[int, ...]:
+    return tuple(at for at, cell in enumerate(row) if cell.strip()[:1].isdigit())
 
 
 def _with_row_names(found: Dialect, text: str) -> Dialect:
@@ -64,6 +84,9 @@ def _with_row_names(found: Dialect, text: str) -> Dialect:
         return found
     first = [row[0] for row in rows]
     counted = len(rows) > 1 and first == [str(number + 1) for number in range(len(rows))]
+    if folded(found.names[0]) == "id":
+        # The numbers may be the ids themselves, and the extra cell lie further on.
+        counted = counted and first == [row[1] for row in rows]
     quoted = f'\n"{first[0]}"' in text
     # With commas, the extra cell is more often half of a number or of a label.
     likely = quoted or found.separator in (WHITESPACE, "\t")
@@ -86,7 +109,8 @@ def _is_regular(found: Dialect) -> bool:
 
 def _by_shape(lines: list[str]) -> Dialect:
     """For columns that no layout knows, or uneven rows: the error should still name them."""
-    for separator in _SEPARATORS:
+    # Commas and spaces come last, because they also occur inside cells.
+    for separator in sorted(_SEPARATORS, key=lambda separator: separator in ", "):
         rows = [next(split([line], separator), (0, []))[1] for line in lines]
         filled = [row for row in rows if "".join(row).strip()]
         if 2 * sum(len(row) > 1 for row in filled) > len(filled):

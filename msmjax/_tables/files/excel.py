@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from msmjax._errors import DataError
-from msmjax._tables.files.dialect import MOST_TITLE_ROWS, likely_header
+from msmjax._tables.files.dialect import MOST_TITLE_ROWS, likely_header, refuse_data_above
 from msmjax._tables.files.support import limit_size, optional, pick
 from msmjax._tables.files.tidy import tidied, whole_as_integers, without_empty_rows
 from msmjax._tables.layouts.choose import is_header
@@ -41,6 +41,7 @@ def read_xlsx(data: bytes, options: Options) -> Table:
             top = tops[title]
             headers = (at for at, row in enumerate(top) if is_header(row, options))
             header_at = next(headers, likely_header(top))
+            refuse_data_above(top[:header_at], top[header_at + 1 :], "Row")
             rows, width = {}, len(top[header_at])
             for number, row in islice(enumerate(_rows(book[title]), 1), header_at + 1, None):
                 if row.count(None) < len(row):

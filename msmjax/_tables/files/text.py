@@ -20,7 +20,10 @@ from msmjax._tables.options import Options
 from msmjax._tables.spellings import MISSING_NUMBER
 from msmjax._tables.table import Table
 
-_PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,17}"
+# A spreadsheet or pandas may write the id 7 as 7.0.
+_PLAIN_INTEGER = r"(?:0|-?[1-9][0-9]{0,17})(?:\.0)?"
+# Other spellings are found later, at the cost of reading their column as text.
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "."]
 # As the parser's decimal mark, this leaves numbers that have any mark as text.
 _NO_MARK = "\x01"
 
@@ -94,7 +97,7 @@ def _parse_keeping_ids(body: _Body, id_at: int | None) -> pd.DataFrame:
         text = _parse(body, types | {id_at: str})[id_at].str.strip()
         text = text.where(text != "")
         plain = text.dropna().str.fullmatch(_PLAIN_INTEGER).all()
-        frame[id_at] = text.astype("Int64") if plain else text
+        frame[id_at] = text.str.removesuffix(".0").astype("Int64") if plain else text
     return frame
 
 
@@ -120,7 +123,7 @@ def _parse(body: _Body, types: dict[int, Any], in_blocks: bool = True) -> pd.Dat
                 skipinitialspace=b'"' in body.data and b' "' in body.data,
                 skip_blank_lines=False,
                 keep_default_na=False,
-                na_values=["", "NA"],
+                na_values=_MISSING,
                 low_memory=in_blocks,
             )
     except (
@@ -175,4 +178,6 @@ def _refuse_uneven_rows(body: _Body, most: int | None = None) -> None:
             + f" (uneven lines: {lines})" * (len(uneven) > 1)
             + ". Give each row a cell per column, with NA for a missing value; put quotes round "
             "cells that hold the separator; and remove notes below the table."
+            + " In R, write it with row.names=FALSE."
+            * (uneven[0] == (skipped + 1, width + 1))
         )

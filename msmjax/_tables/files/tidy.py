@@ -11,6 +11,9 @@ from msmjax._tables.number_text import ask_decimal, decimal_evidence, is_number,
 from msmjax._tables.options import Options
 from msmjax._tables.spellings import MISSING_NUMBER, MISSING_TEXT
 
+# Plain text with nothing to trim, and too long to be a word for a missing value.
+_CLEAN = r"[0-9A-Za-z][ -~]{3,}[!-~]"
+
 
 def id_position(names: Sequence[Hashable], options: Options) -> int | None:
     header = Header(names, options)
@@ -95,8 +98,11 @@ def _are_numbers(found: list) -> bool:
 
 
 def _tidy_text(column: pd.Series, codes: np.ndarray, found: list) -> pd.Series:
-    clean = [cells.tidy(cell) if isinstance(cell, str) else cell for cell in found]
-    clean = [None if str(cell).lower() in MISSING_TEXT else cell for cell in clean]
+    clean = list(found)
+    for at in cells.not_matching(found, _CLEAN):
+        if isinstance(found[at], str):
+            text = cells.tidy(found[at])
+            clean[at] = None if text.lower() in MISSING_TEXT else text
     if clean == found:
         return column
     if column.dtype == "category":

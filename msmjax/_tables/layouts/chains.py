@@ -5,10 +5,13 @@ from itertools import permutations
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from msmjax._errors import DataError
+from msmjax._tables.options import spelled
 from msmjax._tables.stays import Stays, closes, opens, state_after
 from msmjax._tables.table import Table
 
 _MOST_TIED_ROWS = 5
+_STARTS = ("entry", "start", "tstart", "begin", "entry_time", "start_time")
 
 
 def time_order(
@@ -76,6 +79,17 @@ def chain_order(stays: Stays) -> Int[np.ndarray, "stay"] | None:
     return order
 
 
+def require_no_start(table: Table, role: str) -> None:
+    """Rows that have no `role` start where the last one ended, unless a column says otherwise."""
+    found = [name for name in _STARTS if table.has(name) and role not in table.mapped]
+    if found:
+        name = table.names[table.position(found[0])]
+        raise DataError(
+            f"Column {name!r} could be the time at which each row starts. Use "
+            f"{spelled('columns', {role: name})} if it is, or {spelled('columns', {role: None})}."
+        )
+
+
 def require_forward(
     table: Table, entry: np.ndarray, exit: np.ndarray, roles: tuple[str, str]
 ) -> None:
@@ -116,8 +130,9 @@ def require_linked(table: Table, stays: Stays, row: Int[np.ndarray, "stay"], rol
         stays.subject,
         row,
         stays.source[1:] != state_after(stays)[:-1],
-        f"Column {table.name(role)} is not the state that the previous stay ended in",
-        "Add the missing move, remove repeated rows, or give different subjects different ids.",
+        f"Column {table.name(role)} differs from the state that the previous stay reached",
+        "Check the spelling, add the missing move, remove repeated rows, or give different "
+        "subjects different ids.",
     )
 
 

@@ -33,6 +33,7 @@ _REQUIRED = (
     ("long", ("id", "time", "from", "to")),
     ("mstate", ("id", "from", "to", "Tstart", "Tstop", "status")),
     ("counting", ("id", "tstart", "tstop", "event")),
+    ("counting", ("tstop", "event")),
     ("visits", ("id", "time", "state")),
 )
 _SHARED = ("id", "truncation", "count", "weight", "origin")

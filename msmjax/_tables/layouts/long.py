@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from msmjax._tables import cells
 from msmjax._tables.assemble import Draft
 from msmjax._tables.layouts import chains
 from msmjax._tables.layouts.state_columns import StateColumns
 from msmjax._tables.states import in_order
 from msmjax._tables.stays import CENSORED, Stays, opens, subset
+from msmjax._tables.subjects import subjects
 from msmjax._tables.table import Table
 from msmjax._tables.times import merged, read_times
 
 
 def read_long(table: Table) -> Draft:
     stop = "exit" if table.has("exit") else "time"
+    if not table.has("entry"):
+        chains.require_no_start(table, "entry")
     times = merged(table, read_times(table, ["entry", stop] if table.has("entry") else [stop]))
     has_entry, exit = "entry" in times, times[stop]
-    subject, ids = cells.subjects(table)
+    subject, ids = subjects(table)
     columns = StateColumns(table)
     source, target = columns.occupied("from"), columns.destinations("to")
     target[target == source] = CENSORED

@@ -8,8 +8,9 @@ from msmjax._tables.assemble import Draft, changes
 from msmjax._tables.layouts import chains
 from msmjax._tables.layouts.long import in_sequence
 from msmjax._tables.layouts.state_columns import StateColumns
-from msmjax._tables.states import in_order
-from msmjax._tables.stays import CENSORED, Stays, opens, subset
+from msmjax._tables.states import positions, renumbered
+from msmjax._tables.stays import CENSORED, Stays, observed_edges, opens, subset
+from msmjax._tables.subjects import subjects
 from msmjax._tables.table import Table
 from msmjax._tables.times import merged, read_times
 
@@ -20,7 +21,7 @@ def read_mstate(table: Table) -> Draft:
     times = merged(table, read_times(table, _TIMES))
     entry, exit = times["Tstart"], times["Tstop"]
     chains.require_forward(table, entry, exit, _TIMES)
-    subject, ids = cells.subjects(table)
+    subject, ids = subjects(table)
     columns = StateColumns(table)
     source, target = columns.occupied("from"), columns.occupied("to")
     moved = cells.flags(table, "status")
@@ -48,8 +49,12 @@ def read_mstate(table: Table) -> Draft:
     row = row[sequence]
     chains.require_unbroken(table, records, row, _TIMES)
     chains.require_linked(table, records, row, "from")
-    records, states = in_order(records, columns.found, table.options)
-    return Draft(states, records, row, times.get("truncation"), (subject, ids))
+    position, states = positions(records, columns.found, table.options)
+    # The rows list every possible move, seen or not.
+    possible = rows._replace(target=np.where(target == source, CENSORED, target))
+    edges = observed_edges(renumbered(possible, position), len(states))
+    records = renumbered(records, position)
+    return Draft(states, records, row, times.get("truncation"), (subject, ids), edges)
 
 
 def _set_aside_columns_of_moves(table: Table, leader: np.ndarray) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 from jaxtyping import Int
 
-from msmjax._errors import DataError
+from msmjax._errors import DataError, DataWarning, warn
 from msmjax._tables import cells
 from msmjax._tables.options import spelled
-from msmjax._tables.spellings import CENSORING, MISSING_NUMBER
+from msmjax._tables.spellings import CENSORING, MAYBE_CENSORING, MISSING_NUMBER
 from msmjax._tables.states import given_states, limit_states
 from msmjax._tables.stays import CENSORED
 from msmjax._tables.table import Table
@@ -43,16 +43,28 @@ class StateColumns:
     def _is_no_state(self, label: Hashable) -> bool:
         word = str(label).lower()
         is_dash = word in MISSING_NUMBER and not word.isalpha()
-        return (word in CENSORING or is_dash) and label not in self.declared
+        return (word.rstrip(".") in CENSORING or is_dash) and label not in self.declared
 
     def destinations(self, role: str) -> Int[np.ndarray, "row"]:
-        """The `to` column, after `from`. A 0 that nobody leaves may well mean censoring."""
+        """The `to` column, after `from`. A 0 or "none" that nobody leaves may mean censoring."""
         options, left = self.table.options, list(self.found)
         targets = self.reached(role, options.censored)
         settled = [*left, *self.declared, *map(cells.label, options.absorbing or ())]
-        if 0 in self.found and 0 not in settled and not (targets == CENSORED).any():
-            raise DataError(
-                f"In column {self.table.name(role)}, 0 could mean censoring or be a state. Use "
-                f"{spelled('censored', 0)} or {spelled('absorbing', [0])}."
+        unsettled = [state for state in self.found if state not in settled]
+        if not unsettled or (targets == CENSORED).any():
+            return targets
+        if options.censored is not None and str(options.censored).lower() not in CENSORING:
+            warn(
+                f"Column {self.table.name(role)} never holds {options.censored!r}, so "
+                f"{spelled('censored', options.censored)} censors nobody. Check its spelling.",
+                DataWarning,
             )
+        elif options.censored is None:
+            for state in unsettled:
+                if str(state).lower() in MAYBE_CENSORING:
+                    raise DataError(
+                        f"In column {self.table.name(role)}, {state!r} could mean censoring or be "
+                        f"a state. Use {spelled('censored', state)}, or "
+                        f"{spelled('censored', 'cens')} if it is a state."
+                    )
         return targets

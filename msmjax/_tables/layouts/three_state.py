@@ -97,7 +97,7 @@ def _draft(
     who = np.flatnonzero(ill)
     second = who + np.arange(1, len(who) + 1)
     entry, source = np.zeros(len(subject)), np.zeros(len(subject), int)
-    exit, target = total[subject], np.where(died, 2, CENSORED)[subject]
+    exit, target = total[subject], np.array([CENSORED, 2])[died[subject].view(np.int8)]
     entry[second] = exit[second - 1] = first[who]
     source[second] = target[second - 1] = 1
     records = Stays(subject, entry, exit, source, target)

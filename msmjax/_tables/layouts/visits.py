@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from msmjax._tables import cells
 from msmjax._tables.assemble import Draft
 from msmjax._tables.layouts import chains
 from msmjax._tables.layouts.state_columns import StateColumns
 from msmjax._tables.states import in_order
 from msmjax._tables.stays import CENSORED, Stays, closes, opens
+from msmjax._tables.subjects import subjects
 from msmjax._tables.table import Table
 from msmjax._tables.times import merged, read_times
 
 
 def read_visits(table: Table) -> Draft:
     times = merged(table, read_times(table, ["time"]))
-    subject, ids = cells.subjects(table)
+    subject, ids = subjects(table)
     columns = StateColumns(table)
     state, time = columns.occupied("state", table.options.censored), times["time"]
     order = chains.time_order(subject, time)

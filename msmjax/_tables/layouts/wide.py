@@ -64,12 +64,13 @@ def _states(table: Table) -> tuple[tuple[Hashable, ...], list[StateRoles]]:
     if given is None:
         start = starting_state(names, table.options)
         for column in columns:
-            lone = not column.flag and column.time not in table.mapped
-            if lone and table.peek(column.time).notna().all():
+            if reason := _doubt(table, column, columns):
+                sure = [other.state for other in columns if not _doubt(table, other, columns)]
                 raise DataError(
-                    f"Column {table.name(column.time)} has no flag and no empty cell, so it could "
-                    f"be a state that everyone reached or a covariate. List the states, as in "
-                    f"{spelled('states', [start, *names])}, leaving out what is not one."
+                    f"Column {table.name(column.time)} has no flag and {reason}, so it could be a "
+                    f"state or a covariate. List the states, as in "
+                    f"{spelled('states', [start, *(sure or names)])}, or name its flag, as in "
+                    f"{spelled('columns', {f'{column.state}_status': 'yours'})}."
                 )
         return (start, *names), columns
     by_name = {folded(column.state): column for column in columns}
@@ -81,6 +82,17 @@ def _states(table: Table) -> tuple[tuple[Hashable, ...], list[StateRoles]]:
             f"columns, as in {spelled('states', ['start', *names])}."
         )
     return tuple(given), [column for column in chosen if column]
+
+
+def _doubt(table: Table, column: StateRoles, columns: list[StateRoles]) -> str | None:
+    """Why a column that is merely called ..._time or ..._date may not be a state's."""
+    if column.flag or column.time in table.mapped:
+        return None
+    if table.peek(column.time).notna().all():
+        return "no empty cell"
+    if any(other.time in table.mapped for other in columns):
+        return "is not in columns= (--columns) as other times are"
+    return None
 
 
 def _seen(table: Table, column: StateRoles, time: np.ndarray) -> Bool[np.ndarray, "row"]:
@@ -126,20 +138,25 @@ def _records(entered: Grid, end: Float[np.ndarray, "row"], absorbing: np.ndarray
     entered[-1] = np.where(closed, np.inf, end)
     lines = [*np.argsort(absorbing[:-1], kind="stable").tolist(), len(entered) - 1]
     # Comparing whole lines in pairs is several times faster than a short sort for each subject.
-    rank = np.zeros(entered.shape, np.int16)
+    rank = np.zeros(entered.shape, np.uint8)
     for earlier, later in combinations(lines, 2):
         in_order = entered[earlier] <= entered[later]
         rank[later] += in_order
         rank[earlier] += ~in_order
-    real = entered < np.inf
-    sizes = real.sum(axis=0, dtype=np.int16).astype(int)
-    starts = np.cumsum(sizes) - sizes
-    subject = np.repeat(np.arange(len(end)), sizes)
-    exit, target = np.empty(len(subject)), np.empty(len(subject), int)
+    sizes = (entered < np.inf).sum(axis=0, dtype=np.uint8)
+    starts = np.cumsum(sizes, dtype=int)
+    total = int(starts[-1])
+    starts -= sizes
+    exit, target = np.empty(total + 1), np.empty(total + 1, np.int8)
     for line in lines:
-        who = np.flatnonzero(real[line])
-        at = starts[who] + rank[line][who]
-        exit[at], target[at] = entered[line][who], CENSORED if line == lines[-1] else line + 1
+        # The states that were not reached all land in the spare last place.
+        at = starts + rank[line]
+        np.maximum(at, (rank[line] >= sizes) * total, out=at)
+        np.minimum(at, total, out=at)
+        exit[at], target[at] = entered[line], CENSORED if line == lines[-1] else line + 1
+    exit, target = exit[:-1], target[:-1].astype(int)
     entry, source = np.roll(exit, 1), np.roll(target, 1)
     entry[starts] = source[starts] = 0
-    return Stays(subject, entry, exit, source, target)
+    subject = np.zeros(total, int)
+    subject[starts[1:]] = 1
+    return Stays(np.cumsum(subject, out=subject), entry, exit, source, target)

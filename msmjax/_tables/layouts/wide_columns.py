@@ -10,7 +10,8 @@ from msmjax._tables.header import Header, folded
 
 TIME_ROLE = re.compile(r"(.+?)[ ._](?:time|date)", re.IGNORECASE)
 FLAG_ROLE = re.compile(r"(.+?)[ ._](?:status|event|flag)", re.IGNORECASE)
-_FOLLOW_UP = re.compile(r"follow[ ._-]?up(?:[ ._](?:time|date))?")
+FOLLOW_UP = re.compile(r"follow[ ._-]?up(?:[ ._](?:time|date))?")
+_OTHER_ROLES = ("id", "truncation", "count", "weight", "origin")
 
 
 class StateRoles(NamedTuple):
@@ -20,7 +21,7 @@ class StateRoles(NamedTuple):
 
 
 def follow_up_role(header: Header) -> str | None:
-    return next(filter(_FOLLOW_UP.fullmatch, header.roles), None)
+    return next(filter(FOLLOW_UP.fullmatch, header.roles), None)
 
 
 def state_roles(header: Header) -> list[StateRoles]:
@@ -35,7 +36,9 @@ def state_roles(header: Header) -> list[StateRoles]:
         match = TIME_ROLE.fullmatch(tidy(str(written)))
         state = label(match[1] if match else key)
         if state is not None:
-            found.append(StateRoles(state, role, flags.get(key)))
+            # The flag may be named after the state alone, as `relapse` beside `relapse_time`.
+            bare = key if header.has(key) and key not in _OTHER_ROLES else None
+            found.append(StateRoles(state, role, flags.get(key, bare)))
     return found
 
 
@@ -48,7 +51,7 @@ def is_wide(header: Header) -> bool:
 def _by_state(header: Header, pattern: re.Pattern[str]) -> dict[str, str]:
     found: dict[str, str] = {}
     for role in header.roles:
-        if not (match := pattern.fullmatch(role)) or _FOLLOW_UP.fullmatch(role):
+        if not (match := pattern.fullmatch(role)) or FOLLOW_UP.fullmatch(role):
             continue
         key = folded(match[1])
         if key in found and role not in header.mapped:

@@ -1,0 +1,74 @@
+# Writes the files in this folder. From here: Rscript make_files.R
+# rotterdam and myeloid are from survival, ebmt3 from mstate, and cav from msm.
+suppressMessages({library(survival); library(mstate); library(msm)})
+
+study <- data.frame(
+  id = c("007", "7", "A12", "1e3"), time1 = c(968.5, 3087, 245.75, 523), event1 = c(1L, 0L, 1L, 1L),
+  Stime = c(1521.25, 3087, 245.75, 1659.5), event = c(TRUE, FALSE, TRUE, FALSE),
+  arm = factor(c("L\u00e9ger", "Contr\u00f4le", "Contr\u00f4le", "L\u00e9ger")),
+  age = c(43L, NA, 71L, 58L)
+)
+ill <- "r\u00e9cidive"
+row <- c(1, 1, 2, 3, 4, 4)
+long <- data.frame(
+  id = study$id[row], entry = c(0, 968.5, 0, 0, 0, 523),
+  exit = c(968.5, 1521.25, 3087, 245.75, 523, 1659.5),
+  from = c("start", ill, "start", "start", "start", ill),
+  to = factor(c(ill, "death", NA, "death", ill, NA)), study[row, c("arm", "age")]
+)
+wide <- data.frame(
+  id = study$id, ill_time = c(968.5, NA, NA, 523), ill_status = c(1, 0, 0, 1),
+  death_time = study$Stime, death_status = study$event, study[c("arm", "age")]
+)
+tables <- list(`illness-death` = study, long = long, wide = wide)
+for (name in names(tables)) {
+  trial <- tables[[name]]
+  write.csv(trial, paste0(name, ".csv"), fileEncoding = "UTF-8")
+  write.csv2(trial, paste0(name, ".csv2"), fileEncoding = "UTF-8")
+  write.table(trial, paste0(name, ".txt"), fileEncoding = "UTF-8")
+  saveRDS(tibble::as_tibble(trial), paste0(name, ".rds"))
+  notes <- data.frame(note = "not the trial")
+  save(trial, notes, file = paste0(name, ".rda"), compress = "xz")
+  trial[] <- lapply(trial, function(x) if (is.factor(x)) as.character(x) else x)
+  suppressWarnings(haven::write_sas(trial, paste0(name, ".sas7bdat")))
+  system2("gzip", c("-nf", paste0(name, ".sas7bdat")))
+}
+origin <- as.Date("2019-03-25") + 0:3
+saveRDS(data.frame(
+  origin, ill_date = origin + c(968, NA, NA, 523), death_date = origin + floor(study$Stime),
+  death_status = study$event
+), "dates.rds")
+
+counts <- list()
+keep <- function(frame, name, table) {
+  saveRDS(frame, paste0(name, ".rds"), compress = "xz")
+  table <- as.data.frame(as.table(table))
+  counts[[name]] <<- data.frame(name, from = table[[1]], to = table[[2]], n = table[[3]])
+}
+data(ebmt3)
+prepared <- msprep(
+  c(NA, "prtime", "rfstime"), c(NA, "prstat", "rfsstat"), ebmt3[1:100, ],
+  trans.illdeath(c("Tx", "PR", "RelDeath")), keep = "age"
+)
+keep(prepared, "msprep", events(prepared)$Frequencies[, 1:3])
+
+some <- myeloid[1:100, ]
+merged <- tmerge(
+  some[1:2], some, id = id, death = event(futime, death), sct = event(txtime),
+  cr = event(crtime), relapse = event(rltime)
+)
+merged$event <- factor(
+  with(merged, cr + 2 * sct + 4 * relapse + 8 * death), c(0, 1, 2, 4, 8),
+  c("none", "CR", "SCT", "relapse", "death")
+)
+moves <- survcheck(Surv(tstart, tstop, event) ~ 1, merged, id = id)$transitions[, 1:4]
+rownames(moves)[1] <- "start"
+keep(merged, "tmerge", moves)
+
+visits <- cav[1:400, c("PTNUM", "years", "state", "sex")]
+keep(visits, "cav", statetable.msm(state, PTNUM, visits))
+
+counts <- do.call(rbind, counts)
+moved <- counts$n > 0 & as.character(counts$from) != as.character(counts$to)
+write.csv(counts[moved, ], "counts.csv", row.names = FALSE, quote = FALSE)
+saveRDS(rotterdam[c("pid", "rtime", "recur", "dtime", "death")], "rotterdam.rds", compress = "xz")
