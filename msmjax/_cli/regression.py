@@ -1,5 +1,153 @@
-"""Commands."""
+"""Commands for regression models and their predictions."""
+
+from pathlib import Path
+from typing import Any
 
 import click
 
-COMMANDS: list[click.Command] = []
+import msmjax as msm
+from msmjax._cli import flags
+from msmjax._cli.values import Names, Numbers
+
+
+def _formulas(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """One formula, or a mapping if any of them begins with a transition."""
+    found: dict[str, str] = {}
+    for text in texts:
+        move, colon, formula = text.partition(":")
+        own = colon and ("->" in move or "→" in move)
+        name = move.strip() if own else "*"
+        if name in found:
+            raise click.BadParameter(
+                "two formulas apply to the same transitions. Join terms with +, or name a "
+                "transition, as in '1->2: rx + age'."
+            )
+        found[name] = formula if own else text
+    return found["*"] if list(found) == ["*"] else found or None
+
+
+def _references(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    pairs = [text.partition("=") for text in texts]
+    if not all(column and equals for column, equals, _ in pairs):
+        raise click.BadParameter("give a column and its category, as in rx=Obs.")
+    return {column.strip(): category.strip() for column, _, category in pairs} or None
+
+
+def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
+
+
+def _new_patients(options: dict[str, Any]) -> dict[str, Any]:
+    asked, out = _taken(options, "new_data"), click.get_current_context().params["out"]
+    if asked and out and out.resolve() == Path(asked["new_data"]).resolve():
+        raise click.UsageError(f"{out} is the file of new patients. Choose another name.")
+    return asked
+
+
+_model = flags.flags(
+    click.option(
+        "--formula",
+        multiple=True,
+        callback=_formulas,
+        help="The covariates, as in 'rx + age'. Repeat it as '2->3: age' for one transition.",
+    ),
+    click.option(
+        "--reference",
+        multiple=True,
+        callback=_references,
+        metavar="COLUMN=CATEGORY",
+        help="The category that the others are compared with. May be repeated.",
+    ),
+    click.option(
+        "--se",
+        type=flags.one_of("auto", "model", "robust"),
+        help="The standard errors of the coefficients.  [default: auto]",
+    ),
+    flags.level,
+)
+_prediction = flags.flags(
+    click.option(
+        "--predict",
+        "new_data",
+        type=click.Path(exists=True, dir_okay=False),
+        help="A table of new patients, whose predictions replace the coefficients.",
+    ),
+    flags.starts,
+    click.option("--times", type=Numbers(), help="Values of t.  [default: whole curves]"),
+)
+
+
+@click.command()
+@_model
+@click.option(
+    "--model",
+    type=flags.one_of("markov", "semi-markov", "time-dependent"),
+    help="Clock forward, clock reset, or the state as a covariate.  [default: markov]",
+)
+@click.option("--ties", type=flags.one_of("efron", "breslow"), help="[default: efron]")
+@_prediction
+@click.option("--entered", type=float, help="Semi-Markov: when the state held at s was entered.")
+@click.option("--n-paths", type=int, help="Semi-Markov: simulated paths.  [default: 10000]")
+@flags.switch("--no-limits", "Predict without the bootstrap.")
+@click.option(
+    "--ci",
+    type=flags.one_of("auto", "percentile", "basic", "linear", "log", "log-log", "cloglog"),
+    help="The kind of limits of a prediction.  [default: percentile]",
+)
+@flags.flags(flags.n_boot, flags.seed)
+@click.option("--chunk-size", type=int, help="Replicates computed at once.")
+@click.option("--max-memory", help="Memory budget, such as 500MB.  [default: 2GB]")
+@flags.reads_data
+@flags.shows_result
+def cox(data: Any, **options: Any) -> Any:
+    """What do covariates do to each transition, and what is a patient's outlook?"""
+    asked = _new_patients(options) | _taken(options, "s", "times", "entered", "n_paths")
+    asked |= _taken(options, "ci", "n_boot", "seed", "chunk_size", "max_memory")
+    asked |= {"se": None} if options.pop("no_limits", False) else {}
+    fit = msm.cox(data, **options)
+    return fit.predict(**asked, **_taken(options, "level")) if asked else fit
+
+
+@click.command("homogeneous-markov")
+@_model
+@click.option(
+    "--observed",
+    type=flags.one_of("auto", "exact", "panel"),
+    help="Were moves seen as they happened?  [default: panel for the visits layout]",
+)
+@click.option(
+    "--transitions",
+    type=Names(),
+    metavar="1->2,...",
+    help="The moves that can happen in an instant.  [default: those in the data]",
+)
+@click.option(
+    "--exact-entry",
+    type=Names(),
+    help="Panel data: the absorbing states entered at exact times; '' for none.  [default: all]",
+)
+@click.option(
+    "--show",
+    type=flags.one_of("coefficients", "intensities", "sojourn-times", "probabilities"),
+    help="[default: probabilities with --predict, --s or --times, else coefficients]",
+)
+@_prediction
+@flags.reads_data
+@flags.shows_result
+def homogeneous_markov(data: Any, show: str | None = None, **options: Any) -> Any:
+    """Fit constant intensities, to exact times or to states seen at visits."""
+    patients, interval = _new_patients(options), _taken(options, "s", "times")
+    show = show or ("probabilities" if patients or interval else "coefficients")
+    if (interval and show != "probabilities") or (patients and show == "coefficients"):
+        unused = "--s or --times" if interval else "--predict"
+        raise click.UsageError(f"--show {show} does not use {unused}. Leave one out.")
+    if "exact_entry" in options:
+        options["exact_entry"] = [name for name in options["exact_entry"] if name]
+    fit = msm.homogeneous_markov(data, **options)
+    if show == "coefficients":
+        return fit
+    methods = {"intensities": fit.intensities, "sojourn-times": fit.sojourn_times}
+    return methods.get(show, fit.predict)(**patients, **interval)
+
+
+COMMANDS = [cox, homogeneous_markov]

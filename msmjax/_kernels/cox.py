@@ -14,6 +14,10 @@ from msmjax._kernels.scans import running_sum
 Ties = Literal["efron", "breslow"]
 Means = Float[Array, "slot term replicate"]
 
+# A batched matrix product first moves the replicates to the front, which for a few terms costs
+# several times more than writing out the products of all pairs.
+_MOST_WRITTEN_OUT = 12
+
 
 class CoxRows(eqx.Module):
     """A row is at risk in the slots after `entry_slot`, up to and including `exit_slot`.
@@ -129,7 +133,7 @@ class _Likelihood:
         value = (self.observed * coefficients).sum(axis=0)
         value -= (events * (jnp.log(sets.total) + sets.offset[None] - q.log)).sum(axis=0)
         expected = self.weights * self.expected(sets)
-        squares = jnp.einsum("np,nqr->pqr", x, x[:, :, None] * expected[:, None])
+        squares = _weighted_squares(expected, x[:, :, None])
         mean = sets.event_mean + q.first[:, None] * sets.gap
         information = squares * (1 + ridge * jnp.eye(x.shape[1], dtype=x.dtype))[:, :, None]
         information -= _weighted_squares(events, mean)
@@ -139,8 +143,20 @@ class _Likelihood:
         return Evaluation(value, self.observed - x.T @ expected, information)
 
 
-def _weighted_squares(weights: OnGrid, values: Means) -> Information:
-    return jnp.einsum("spr,sqr->pqr", weights[:, None] * values, values)
+def _weighted_squares(
+    weights: Float[Array, "row replicate"], values: Float[Array, "row term #replicate"]
+) -> Information:
+    (size, n_terms, n_versions), n_replicates = values.shape, weights.shape[1]
+    shape = (n_terms, n_terms, n_replicates)
+    if n_replicates == 1 or n_terms > _MOST_WRITTEN_OUT:
+        weighted = weights[:, None] * values
+        if n_versions == 1:
+            return (values[:, :, 0].T @ weighted.reshape(size, -1)).reshape(shape)
+        return jnp.einsum("spr,sqr->pqr", weighted, values)
+    products = values[:, :, None] * values[:, None]
+    if n_versions == 1:
+        return (products.reshape(size, -1).T @ weights).reshape(shape)
+    return (weights[:, None, None] * products).sum(axis=0)
 
 
 def fit_cox(

@@ -43,10 +43,7 @@ def _thresholds(
 
 
 def _count_up_to(table: Float[Array, "model entry"], values: Array) -> Int[Array, "model path"]:
-    """A search in each row. Unrolled, it is one kernel and several times faster than the loop."""
-    return jax.vmap(lambda row, x: jnp.searchsorted(row, x, "right", method="scan_unrolled"))(
-        table, values
-    )
+    return jax.vmap(lambda row, x: jnp.searchsorted(row, x, "right"))(table, values)
 
 
 class _Paths(NamedTuple):
@@ -92,7 +89,7 @@ def simulate_occupation(
             draw = jax.random.uniform(stream, (1, n_paths), float, maxval=1 - 1e-12)
             outcome = _count_up_to(jnp.where(paths.moves == 0, first, later), paths.state + draw)
             state, clock = rows(targets, outcome), paths.clock + rows(lengths, outcome)
-            seen_at = graph.size * jnp.searchsorted(times, clock, method="scan_unrolled")
+            seen_at = graph.size * jnp.searchsorted(times, clock)
             flow = paths.flow.at[models, seen_at + state].add(1, mode="promise_in_bounds")
             flow = flow.at[models, seen_at + paths.state].add(-1, mode="promise_in_bounds")
             return _Paths(paths.moves + 1, state, clock, flow)

@@ -56,7 +56,9 @@ class Patients:
         if new_data is None and not needed:
             return Patients.unnamed([np.zeros((1, 0)) for _ in designs])
         if new_data is None:
-            raise DataError(f"Give the new patients, with the columns {listed(needed, 20)}.")
+            raise DataError(
+                f"Give the new patients (--predict), with the columns {listed(needed, 20)}."
+            )
         frame = _as_frame(new_data)
         if not len(frame):
             raise DataError("The table of new patients has no rows.")

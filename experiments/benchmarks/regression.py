@@ -1,0 +1,70 @@
+"""Bootstrap refits of the Cox model with a prediction, and the memory of one large fit."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import msmjax as msm
+from experiments.benchmarks.data import cohort
+from experiments.benchmarks.harness import Case, Peer
+
+_REFITS = 1000
+# A model per transition is twice as fast as survival's multi-state formula. The loop stops at
+# the cumulative hazards, without errors, and leaves out the product integral.
+_LOOP = f"""
+for (k in seq_len({_REFITS})) {{
+  drawn <- data[sample(nrow(data), replace = TRUE), ]
+  ill <- drawn$time1 < drawn$Stime
+  fits <- list(
+    coxph(Surv(time1, ill) ~ rx + sex + age, drawn, model = TRUE),
+    coxph(Surv(time1, !ill & event == 1) ~ rx + sex + age, drawn, model = TRUE),
+    coxph(Surv(time1, Stime, event) ~ rx + sex + age, drawn[ill, ], model = TRUE))
+  lapply(fits, survfit, patient, se.fit = FALSE)
+}}"""
+_SETUP = 'data$rx <- factor(data$rx); patient <- data.frame(rx = "Obs", sex = 1, age = 60)'
+
+
+def refits() -> Callable[[int], object]:
+    colon, patient = msm.datasets.colon(), {"rx": "Obs", "sex": 1, "age": 60}
+
+    def work(seed: int) -> object:
+        fit = msm.cox(colon, "rx + sex + age")
+        return fit.predict(patient, n_boot=_REFITS, seed=seed).to_frame()
+
+    return work
+
+
+def large_fit(n_stays: int) -> Callable[[int], object]:
+    # A subject of `cohort` has 1.478 stays on average.
+    n, rng = round(n_stays / 1.478), np.random.default_rng(2)
+    frame = cohort(n).assign(
+        rx=rng.integers(3, size=n), sex=rng.integers(2, size=n), age=rng.normal(60, 10, n)
+    )
+    return lambda seed: msm.cox(frame, "C(rx) + sex + age").to_frame()
+
+
+CASES = [
+    Case(
+        "cox/refits",
+        "peers",
+        "colon: 1000 refits of three Cox models, with one patient's curves at every jump",
+        refits,
+        (Peer("survival", _LOOP, _SETUP, msm.datasets.colon, repeats=1),),
+    ),
+    Case(
+        "cox/100000-stays",
+        "scale",
+        "Cox models with four terms, 100,000 stays",
+        partial(large_fit, 100_000),
+        repeats=3,
+    ),
+    Case(
+        "cox/million-stays",
+        "growth",
+        "Cox models with four terms, a million stays",
+        partial(large_fit, 1_000_000),
+        baseline="cox/100000-stays",
+        repeats=1,
+    ),
+]

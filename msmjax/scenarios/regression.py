@@ -1,0 +1,188 @@
+"""Scenarios in which a covariate `x` multiplies the hazards, as in R's genSurv."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Key
+
+from msmjax._kernels.graph import Edge
+from msmjax._kernels.paths import Paths
+from msmjax._kernels.sample import require_x64
+from msmjax.scenarios._base import Matrices, Scenario
+from msmjax.scenarios._graphs import Markov
+from msmjax.scenarios._laws import Exponential, Hazard, Law, Times, Uniform
+from msmjax.scenarios._parameters import number, require
+
+Move = tuple[Hashable, Hashable]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+class _Proportional(Hazard):
+    baseline: Hazard
+    log_ratio: Array | float
+
+    def cumulative(self, t: Times) -> Times:
+        return self.baseline.cumulative(t) * jnp.exp(self.log_ratio)
+
+    def inverse(self, cumulative: Times) -> Times:
+        return self.baseline.inverse(cumulative * jnp.exp(-self.log_ratio))
+
+
+def _finite(name: str, value: float) -> float:
+    value = number(value)
+    if isinstance(value, float) and not np.isfinite(value):
+        raise ValueError(f"{name} has {value}. A log hazard ratio must be finite.")
+    return value
+
+
+class CoxMarkov(Scenario):
+    """Each move has the hazard of `Markov`, times exp(effect · x).
+
+    Args:
+        hazards: for each (from, to), the hazard at x = 0: a constant rate, or a `Weibull`.
+        effects: for each (from, to), the log hazard ratio of x; 0 for those left out.
+        covariate: the law of x: `Uniform` (by default on 0 to 1), or a number, which is the
+            probability that x is 1 rather than 0.
+        censoring, start, states, max_moves: as for `Markov`.
+
+    >>> import msmjax as msm
+    >>> hazards = {(1, 2): msm.scenarios.Weibull(1.5), (1, 3): 0.3, (2, 3): 1}
+    >>> scenario = msm.scenarios.CoxMarkov(hazards, {(1, 2): -0.5}, covariate=0.5)
+    >>> list(msm.simulate(scenario, n=20).covariates)
+    ['x']
+    """
+
+    baseline: Markov
+    effects: dict[Edge, float]
+    covariate: Uniform | float
+
+    def __init__(
+        self,
+        hazards: Mapping[Move, Hazard | float],
+        effects: Mapping[Move, float],
+        *,
+        covariate: Uniform | float | None = None,
+        censoring: Law | None = None,
+        start: Hashable | None = None,
+        states: Sequence[Hashable] | None = None,
+        max_moves: int | None = None,
+    ) -> None:
+        self.baseline = Markov(
+            hazards, censoring=censoring, start=start, states=states, max_moves=max_moves
+        )
+        if not isinstance(effects, Mapping) or not set(effects) <= set(hazards):
+            raise ValueError(f"effects must map some of the moves {list(hazards)} to numbers.")
+        names = self.baseline.states
+        self.effects = {
+            (h, j): _finite("effects", effects.get((names[h], names[j]), 0))
+            for h, j in self.baseline.edges
+        }
+        law = Uniform(0, 1) if covariate is None else covariate
+        if isinstance(law, Law) and not isinstance(law, Uniform):
+            raise ValueError(f"covariate={law!r} must be a Uniform, or a probability.")
+        self.covariate = law if isinstance(law, Uniform) else number(law)
+
+    def __check_init__(self) -> None:
+        require(self, "covariate", lambda p: 0 < p < 1, "a probability between 0 and 1")
+
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        return self.baseline.states
+
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        return self.baseline.edges
+
+    def _given(self, x: Array) -> Markov:
+        """`x` is one value, or one for each subject of a draw."""
+        laws = self.baseline.hazards
+        scaled = {edge: _Proportional(laws[edge], self.effects[edge] * x) for edge in laws}
+        return eqx.tree_at(lambda markov: markov.hazards, self.baseline, scaled)
+
+    def draw(self, key: Key[Array, ""], n: int) -> Paths:
+        for_covariate, for_paths = jax.random.split(key)
+        if isinstance(self.covariate, Uniform):
+            x = self.covariate.draw(for_covariate, n)
+        else:
+            x = jax.random.bernoulli(for_covariate, self.covariate, (n,)).astype(float)
+        paths = self._given(x).draw(for_paths, n)
+        return Paths(
+            paths.times,
+            paths.states,
+            censoring=paths.censoring,
+            start=paths.start,
+            covariates={"x": x},
+        )
+
+    def truth(
+        self,
+        s: Float[ArrayLike, ""],
+        times: Float[ArrayLike, " time"],
+        *,
+        x: Float[ArrayLike, ""] | None = None,
+    ) -> Matrices:
+        """P(s, t) at this x; without it, averaged over those who are in each state at s.
+
+        The average is not Markov. A state that nobody is in at s takes the law of x at time 0.
+        """
+        require_x64()
+        if x is not None:
+            return self._given(jnp.asarray(x, float)).truth(s, times)
+        if isinstance(law := self.covariate, Uniform):
+            values = law.low + (law.high - law.low) * jnp.asarray(_NODES + 1) / 2
+            shares = jnp.asarray(_WEIGHTS / 2)
+        else:
+            values, shares = jnp.arange(2.0), jnp.array([1 - law, law])
+
+        def given(x: Array) -> tuple[Float[Array, " from"], Matrices]:
+            process = self._given(x)
+            return process.truth(0, s)[0, process.start], process.truth(s, times)
+
+        reached, matrices = lax.map(given, values)
+        mass = shares[:, None] * jnp.where(reached.any(axis=0, keepdims=True), reached, 1)
+        return jnp.einsum("xh,xthj->thj", mass / mass.sum(axis=0, keepdims=True), matrices)
+
+
+class HomogeneousMarkov(CoxMarkov):
+    """`CoxMarkov` with constant `hazards`: the model that `homogeneous_markov` fits."""
+
+    def __check_init__(self) -> None:
+        if not all(isinstance(law, Exponential) for law in self.baseline.hazards.values()):
+            raise ValueError("HomogeneousMarkov takes constant rates. Use CoxMarkov for others.")
+
+
+class TimeDependentCox(CoxMarkov):
+    """Illness-death, with the hazard of death `death` times exp(effect · x + illness_effect · ill):
+    the model that `cox(model="time-dependent")` fits.
+
+    Args:
+        illness, death: the hazards of falling ill and of dying at x = 0: rates, or `Weibull`.
+        effect: the log hazard ratio of x for death.
+        illness_effect: the log hazard ratio of being ill for death.
+        effect_on_illness: the log hazard ratio of x for falling ill.
+        covariate, censoring: as for `CoxMarkov`.
+    """
+
+    def __init__(
+        self,
+        *,
+        illness: Hazard | float = 1.0,
+        death: Hazard | float = 0.5,
+        effect: float = 0.5,
+        illness_effect: float = 1.0,
+        effect_on_illness: float = 0.0,
+        covariate: Uniform | float | None = None,
+        censoring: Law | None = None,
+    ) -> None:
+        death = death if isinstance(death, Hazard) else Exponential(death)
+        when_ill = _Proportional(death, _finite("illness_effect", illness_effect))
+        super().__init__(
+            {(1, 2): illness, (1, 3): death, (2, 3): when_ill},
+            {(1, 2): effect_on_illness, (1, 3): effect, (2, 3): effect},
+            covariate=covariate,
+            censoring=censoring,
+        )

@@ -1,0 +1,50 @@
+"""Data and expected values that the regression tests share. Models have four terms, or none, so
+that few programs are compiled."""
+
+import pathlib
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import msmjax as msm
+
+HERE = pathlib.Path(__file__).parent
+FORMULA, REFERENCE = "rx + sex + age", {"rx": "Obs"}
+PATIENTS = pd.DataFrame({"rx": ["Obs", "Lev+5FU"], "sex": [1, 0], "age": [70, 45]})
+CAV_MOVES = ["1->2", "1->4", "2->1", "2->3", "2->4", "3->2", "3->4"]
+
+
+def close(actual, desired, tolerance=1e-9):
+    np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance)
+
+
+def same_numbers(left, right, tolerance=1e-9):
+    close(*(result.to_frame().select_dtypes(float) for result in (left, right)), tolerance)
+
+
+def expected(name):
+    return pd.read_csv(HERE / "expected" / f"{name}.csv")
+
+
+def colon():
+    """The thesis's 922 patients."""
+    frame = msm.datasets.colon()
+    return frame[frame.Stime % 1 == 0].reset_index(drop=True)
+
+
+@cache
+def colon_fit(model="markov", ties="efron"):
+    return msm.cox(colon(), FORMULA, model=model, ties=ties, reference=REFERENCE)
+
+
+def colon_stays():
+    return msm.read(colon()).to_frame(layout="long")
+
+
+def split_in_two(stays):
+    """In the counting layout, with every stay cut at its middle."""
+    middle = (stays.entry + stays.exit) / 2
+    rows = pd.concat([stays.assign(exit=middle, to="cens"), stays.assign(entry=middle)])
+    names = {"entry": "tstart", "exit": "tstop", "from": "istate", "to": "event"}
+    return rows.rename(columns=names).reset_index(drop=True)
