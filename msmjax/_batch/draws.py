@@ -34,31 +34,17 @@ def data_seed(seed: int, n: int) -> Seed:
     return seed_words(seed, 0, n)
 
 
-def as_values(tree: Any) -> Any:
-    """The floats of every scenario in a tree as arrays, which `eqx.filter_jit` traces."""
-
-    def is_scenario(node: Any) -> bool:
-        return isinstance(node, Scenario)
-
-    def traced(node: Any) -> Any:
-        if not is_scenario(node):
-            return node
-        return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, node)
-
-    return jax.tree.map(traced, tree, is_leaf=is_scenario)
-
-
 def draw_paths(scenario: Scenario, n: int, seed: Seed, numbers: Int[Array, " data"]) -> Paths:
-    """The data sets with these numbers, on the last axis."""
+    """The data sets with these numbers, on the first axis."""
     keys = replicate_keys(seed, numbers.astype(jnp.uint32))
-    return jax.vmap(lambda key: checked_draw(scenario, key, n), out_axes=-1)(keys)
+    return jax.vmap(lambda key: checked_draw(scenario, key, n))(keys)
 
 
 @eqx.filter_jit
 def draw_one(
     scenario: Scenario, n: int, seed: Seed, number: Int[Array, ""]
 ) -> tuple[Paths, Step, Int[Array, " subject"]]:
-    paths = jax.tree.map(lambda x: x[..., 0], draw_paths(scenario, n, seed, number[None]))
+    paths = jax.tree.map(lambda x: x[0], draw_paths(scenario, n, seed, number[None]))
     return paths, *observed_steps(paths, graph_of(scenario))
 
 

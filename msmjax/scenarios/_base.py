@@ -5,10 +5,14 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
 from msmjax._kernels.graph import ILLNESS_DEATH, Edge, Graph
 from msmjax._kernels.paths import Paths
+from msmjax._kernels.sample import require_x64
 
 Matrices = Float[Array, "time from to"]
 
@@ -35,7 +39,10 @@ class Scenario(eqx.Module):
         """One data set of `n` subjects. It runs under `jit` and `vmap`."""
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
-        """The true P(s, t) at each time from s on."""
+        """The true P(s, t) at each time from s on.
+
+        A study with `given=` also passes the covariate's value, under its name.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no true P(s, t).")
 
     def gap_truth(
@@ -88,8 +95,10 @@ class Custom(Scenario):
     def draw(self, key: Key[Array, ""], n: int) -> Paths:
         return self._draw(key, n)
 
-    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
-        return super().truth(s, times) if self._truth is None else self._truth(s, times)
+    def truth(
+        self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"], **given: Any
+    ) -> Matrices:
+        return super().truth(s, times) if self._truth is None else self._truth(s, times, **given)
 
 
 def as_scenario(scenario: Any) -> Scenario:
@@ -101,6 +110,29 @@ def as_scenario(scenario: Any) -> Scenario:
             "msmjax.scenarios.CopulaIllnessDeath(), or a function draw(key, n)."
         )
     return Custom(scenario)
+
+
+def as_values(tree: Any) -> Any:
+    """A tree with the floats of its scenarios as arrays, which `eqx.filter_jit` traces."""
+
+    def is_scenario(node: Any) -> bool:
+        return isinstance(node, Scenario)
+
+    def traced(node: Any) -> Any:
+        if not is_scenario(node):
+            return node
+        return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, node)
+
+    return jax.tree.map(traced, tree, is_leaf=is_scenario)
+
+
+def interval(s: Any, times: Any) -> tuple[Float[Array, ""], Float[Array, " time"]]:
+    """The arguments of `truth` as arrays; NumPy's are left alone, since moving them takes time."""
+    require_x64()
+    s, times = (
+        x.astype(float) if isinstance(x, np.ndarray) else jnp.asarray(x, float) for x in (s, times)
+    )
+    return s, times.reshape(-1)
 
 
 def graph_of(scenario: Scenario) -> Graph:

@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Key
 
 from msmjax._kernels.graph import Edge
 from msmjax._kernels.paths import Paths, most_moves
-from msmjax._kernels.sample import require_x64
-from msmjax.scenarios._base import Matrices, Scenario, graph_of
+from msmjax.scenarios._base import Matrices, Scenario, as_values, graph_of, interval
 from msmjax.scenarios._graph_truth import markov_truth, semi_markov_truth
 from msmjax.scenarios._laws import Exponential, Hazard, Law, censoring_times
 from msmjax.scenarios._parameters import require_kind
@@ -124,9 +123,7 @@ class Markov(_OnGraph):
     _clock_resets: ClassVar[bool] = False
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
-        require_x64()
-        s, times = jnp.asarray(s, float), jnp.atleast_1d(jnp.asarray(times, float))
-        return markov_truth(graph_of(self), self.hazards, s, times)
+        return markov_truth(graph_of(self), as_values(self).hazards, *interval(s, times))
 
 
 class SemiMarkov(_OnGraph):
@@ -138,6 +135,5 @@ class SemiMarkov(_OnGraph):
     _clock_resets: ClassVar[bool] = True
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
-        require_x64()
-        s, times = jnp.asarray(s, float), jnp.atleast_1d(jnp.asarray(times, float))
-        return semi_markov_truth(graph_of(self), self.hazards, self.start, s, times)
+        hazards = as_values(self).hazards
+        return semi_markov_truth(graph_of(self), hazards, self.start, *interval(s, times))

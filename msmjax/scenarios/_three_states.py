@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,8 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from msmjax._estimators.base import regular
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
-from msmjax._kernels.sample import require_x64
-from msmjax.scenarios._base import Matrices, Scenario
+from msmjax.scenarios._base import Matrices, Scenario, as_values, interval
 from msmjax.scenarios._laws import Law, Times
 from msmjax.scenarios._parameters import require_kind
 
@@ -49,9 +49,10 @@ class IllnessDeath(Scenario):
         """The cumulative hazard of death, `gap` after falling ill at `onset`."""
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
-        require_x64()
-        s, times = jnp.asarray(s, float), jnp.atleast_1d(jnp.asarray(times, float))
+        return as_values(self)._truth(*interval(s, times))
 
+    @eqx.filter_jit
+    def _truth(self, s: Array, times: Array) -> Matrices:
         def ill_at(t: Array, low: Array, high: Array) -> Array:
             """Of those healthy at `low`, the share that falls ill by `high` and lives to t."""
 
@@ -104,6 +105,7 @@ class IllnessDeath(Scenario):
 
 
 class TruePresmoother(Presmoother):
+    public_name: ClassVar[str] = "true_presmoother"
     scenario: IllnessDeath
 
     def fit(self, problem: Regression) -> Fitted:
@@ -113,6 +115,7 @@ class TruePresmoother(Presmoother):
 
 
 class TrueFamily(Logistic):
+    public_name: ClassVar[str] = "presmoother_family"
     scenario: IllnessDeath
 
     def columns(self, problem: Regression) -> Float[Array, "stay 1"]:

@@ -1,26 +1,35 @@
 """One simulated data set."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
 from msmjax import _limits
 from msmjax._analyses.options import check_integer
-from msmjax._batch.draws import as_values, data_seed, draw_one, refuse_faults
+from msmjax._batch.draws import data_seed, draw_one, refuse_faults
 from msmjax._tables.histories import Histories, Stays
-from msmjax.scenarios._base import Scenario, as_scenario, checked_draw, graph_of
+from msmjax.scenarios._base import Scenario, as_scenario, as_values, checked_draw, graph_of
+
+
+# Unlike `eqx.filter_eval_shape`, a jitted function remembers what it has traced.
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _draw(arrays: list, rest: tuple, structure: Any, n: int) -> Any:
+    leaves = [other if array is None else array for array, other in zip(arrays, rest, strict=True)]
+    return checked_draw(structure.unflatten(leaves), jax.random.key(0, impl="philox4x32"), n)
 
 
 def drawn_shapes(scenario: Scenario, n: int) -> Any:
     """The shapes of a draw, which is refused if it is absurdly large."""
-    check_integer("n", n, 1, _limits.MAX_ROWS)
+    leaves, structure = jax.tree.flatten(scenario)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     with jax.enable_x64(True):
-        shapes = jax.eval_shape(
-            lambda: checked_draw(scenario, jax.random.key(0, impl="philox4x32"), n)
-        )
+        shapes = _draw.eval_shape(arrays, rest, structure, n)
     if shapes.times.size > 2 * _limits.MAX_ROWS:
         raise ValueError(
             f"n={n:,} with {len(shapes.times)} moves each is more than {2 * _limits.MAX_ROWS:,} "
@@ -47,15 +56,15 @@ def simulate(
         >>> len(msm.simulate(scenario, n=200, seed=1))
         200
     """
-    scenario = as_scenario(scenario)
+    scenario = as_values(as_scenario(scenario))
     graph = graph_of(scenario)
     check_integer("n", n, 1, _limits.MAX_ROWS)
     check_integer("seed", seed, 0)
     check_integer("replicate", replicate, 0, _limits.MAX_REPLICATES)
     if n > 10_000:
-        drawn_shapes(scenario, n)
+        drawn_shapes(scenario, int(n))
     with jax.enable_x64(True):
-        drawn = draw_one(as_values(scenario), int(n), data_seed(seed, n), np.asarray(replicate))  # type: ignore[arg-type]
+        drawn = draw_one(scenario, int(n), data_seed(seed, n), np.asarray(replicate))  # type: ignore[arg-type]
     paths, steps, faults = jax.tree.map(np.array, drawn)
     refuse_faults(faults)
     at = subject, _ = np.nonzero(steps.present.T)

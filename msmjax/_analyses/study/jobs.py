@@ -1,0 +1,98 @@
+"""A study's methods and sample sizes as jobs, and their run."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from msmjax._batch.draws import data_seed, draw_one
+from msmjax._batch.study.checkpoint import Checkpoint
+from msmjax._batch.study.executors import run_chunks, split
+from msmjax._batch.study.identity import Describer
+from msmjax._batch.study.job import Job, run_chunk
+from msmjax._batch.study.totals import Totals
+from msmjax._batch.threads import with_progress
+from msmjax._estimators.gaps import as_gap_estimator, gap_name_of
+from msmjax._estimators.names import as_estimator, name_of, refusal
+from msmjax._kernels.graph import Graph
+from msmjax._kernels.sample import Sampling
+from msmjax.scenarios._base import as_values
+
+# Fitting this many subjects of padding takes about as long as compiling an estimator.
+_PADDING_WORTH_A_COMPILATION = 3_000_000
+
+
+def named_methods(methods: Any, graph: Graph, sampling: Sampling, *, gaps: bool) -> dict[str, Any]:
+    """The estimators by the names that the result shows."""
+    make, name = (as_gap_estimator, gap_name_of) if gaps else (as_estimator, name_of)
+    if isinstance(methods, Mapping):
+        found = {str(label): make(method) for label, method in methods.items()}
+    else:
+        listed = methods if isinstance(methods, list | tuple) else [methods]
+        found = {name(estimator): estimator for estimator in map(make, listed)}  # type: ignore[arg-type]
+        if len(found) < len(listed):
+            raise ValueError(
+                "Two methods have the same name. Name them yourself: methods={'a': ..., 'b': ...}."
+            )
+    if not found:
+        raise ValueError("methods is empty. Give at least one.")
+    estimator: Any
+    for label, estimator in found.items():
+        if reason := estimator.objection(graph, sampling):
+            plain = f"Method {label!r} {reason}."
+            raise ValueError(plain if gaps else refusal(estimator, graph, sampling))
+    return {label: on_host(as_values(estimator)) for label, estimator in found.items()}
+
+
+def capacities(sizes: Sequence[int], fits_per_size: int) -> list[int]:
+    """Each of the ascending sizes, or a larger one whose compiled programs it can share."""
+    shared = [sizes[-1]]
+    for n in sizes[-2::-1]:
+        cheap = (shared[-1] - n) * fits_per_size <= _PADDING_WORTH_A_COMPILATION
+        shared.append(shared[-1] if cheap else n)
+    return shared[::-1]
+
+
+def on_host(tree: Any) -> Any:
+    """Without x64, a worker would unpickle JAX's own arrays as float32."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def _probe(job: Job) -> list[float | None]:
+    """A few numbers that change when a user's draw, truth or estimator does."""
+    with jax.enable_x64(True):
+        first: Any = np.asarray(0)
+        paths = draw_one(job.design.scenario, job.n, data_seed(job.seed, job.n), first)[0]
+    totals = run_chunk(replace(job, n_boot=None), 0, range(1))
+    parts = [*jax.tree.leaves(paths), job.design.centre[: job.n_cells], *totals.of("error")]
+    flat = [np.asarray(part, float).ravel() for part in parts]
+    return [float(np.abs(part[np.isfinite(part)]).sum()) for part in flat]
+
+
+def open_checkpoint(folder: str | os.PathLike[str], study: dict[str, Any], job: Job) -> Checkpoint:
+    describe = Describer()
+    plain = {key: describe(value) for key, value in study.items() if value is not None}
+    return Checkpoint(Path(folder), plain, _probe(job) if describe.saw_code else [])
+
+
+def run_jobs(
+    jobs: Sequence[Job], replicates: int, executor: Any, checkpoint: Checkpoint | None
+) -> list[Totals]:
+    totals = {job.n: Totals.empty(len(job.design.fits), job.n_cells) for job in jobs}
+    chunks = []
+    for job in jobs:
+        missing = [range(replicates)]
+        if checkpoint is not None:
+            missing = checkpoint.restore(job, replicates, totals[job.n])
+        chunks += split(job, missing, executor)
+    with closing(run_chunks(chunks, executor)) as finished:  # type: ignore[type-var]
+        for (job, numbers), found in with_progress(finished, len(chunks), "study"):
+            if checkpoint is not None:
+                checkpoint.save(job, numbers, found)
+            totals[job.n].add(found)
+    return list(totals.values())

@@ -1,0 +1,1 @@
+"""Runs a simulation study: its device programs, chunks, executors and checkpoints."""
