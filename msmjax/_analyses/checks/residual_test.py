@@ -1,0 +1,107 @@
+"""Runs the Kolmogorov-Smirnov check of one presmoothing model."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from msmjax._analyses.checks.flag_models import FlagModel
+from msmjax._analyses.options import Options, as_bytes
+from msmjax._batch.capacity import padded, reserve
+from msmjax._batch.chunking import plan_chunks
+from msmjax._batch.keys import Seed, replicate_keys
+from msmjax._batch.threads import in_threads, with_progress
+from msmjax._estimators.base import Status
+from msmjax._estimators.binary_regression import BinaryRegression
+from msmjax._estimators.model_check import ModelCheck, Orthants, draw_endings
+from msmjax._estimators.presmoothing import Presmoother
+
+
+def orthants(regressors: Float[np.ndarray, "stay regressor"], capacity: int) -> Orthants:
+    """For rows sorted by their first regressor.
+
+    The rows up to any one split into blocks whose sizes are the bits of their number. Sorted by
+    the second regressor, the wanted part of each block is a run: n log n indices in all.
+    """
+    size = len(regressors)
+    up_to = np.searchsorted(regressors[:, 0], regressors[:, 0], side="right")
+    levels = [(np.arange(size), 0 * up_to, up_to)]
+    if regressors.shape[1] == 2:
+        rank, levels = np.unique(regressors[:, 1], return_inverse=True)[1], []
+        for bit in range(capacity.bit_length()):
+            keys = (np.arange(size) >> bit) * size + rank
+            order, block = np.argsort(keys, kind="stable"), (up_to >> bit) - 1
+            stop = np.searchsorted(keys[order], block * size + rank, side="right")
+            used = up_to >> bit & 1
+            levels.append((order, used * (block << bit), used * stop))
+    tables: Any = np.array(levels, np.int32).transpose(1, 2, 0)
+    return Orthants(*(padded(table, capacity).T for table in tables))
+
+
+class SampleFit(NamedTuple):
+    check: ModelCheck
+    # With padding.
+    fitted: Float[np.ndarray, "destination stay"]
+    distance: float
+    status: int
+
+
+@eqx.filter_jit
+def _on_sample(check: ModelCheck, ending: Int[Array, " stay"]) -> tuple[Array, Array, Status]:
+    share = jax.nn.one_hot(ending, check.n_destinations + 1, axis=0)
+    fitted, status = check.refit(ending[:, None], share)
+    return fitted[..., 0], check.distance(ending[:, None], fitted)[0], status[0]
+
+
+def fit_sample(presmoother: Presmoother, model: FlagModel) -> SampleFit:
+    (capacity,) = reserve("flag model", [len(model)])
+    # A regression does not look at which model it is, so m0 and m2 can share a program.
+    check = ModelCheck(
+        presmoother,
+        padded(model.regressors, capacity),
+        padded(np.ones(len(model), bool), capacity),
+        orthants(model.regressors, capacity),
+        "stay" if isinstance(presmoother, BinaryRegression) else model.kind,
+        len(model.outcomes),
+    )
+    with jax.enable_x64(True):
+        fitted, distance, status = _on_sample(check, padded(model.ending, capacity))
+    return SampleFit(check, np.asarray(fitted), float(distance), int(status))
+
+
+@eqx.filter_jit
+def _chunk(
+    check: ModelCheck, fitted: Array, seed: Seed, numbers: Array
+) -> tuple[Float[Array, " replicate"], Status]:
+    keys = replicate_keys(seed, numbers)
+    uniform = jax.vmap(lambda key: jax.random.uniform(key, fitted.shape[1:]), out_axes=1)(keys)
+    endings = draw_endings(fitted, uniform)
+    share = jnp.concatenate([jnp.abs(1 - fitted.sum(axis=0, keepdims=True)), fitted])
+    refitted, status = check.refit(endings, share)
+    return check.distance(endings, refitted), status
+
+
+def model_based_replicates(
+    fit: SampleFit, seed: Seed, options: Options
+) -> tuple[Float[np.ndarray, " replicate"], Int[np.ndarray, " replicate"]]:
+    """The distance and the status when the endings are drawn from the fit, and fitted again."""
+    n_destinations, capacity = fit.fitted.shape
+    size, workers = plan_chunks(
+        (n_destinations + 1) * capacity,
+        0.4 * as_bytes(options.max_memory),
+        cost=n_destinations,
+        chunk_size=options.chunk_size,
+    )
+
+    def chunk(first: int) -> tuple[np.ndarray, np.ndarray]:
+        numbers: Any = np.arange(first, first + size, dtype=np.uint32)
+        distance, status = _chunk(fit.check, fit.fitted, seed, numbers)  # type: ignore[arg-type]
+        return np.asarray(distance), np.asarray(status)
+
+    firsts = range(0, options.n_boot or 0, size)
+    chunks = with_progress(in_threads(chunk, firsts, workers=workers), len(firsts), "bootstrap")
+    distances, statuses = (np.concatenate(x)[: options.n_boot] for x in zip(*chunks, strict=True))
+    return distances, statuses

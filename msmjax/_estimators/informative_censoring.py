@@ -1,0 +1,93 @@
+"""Aalen-Johansen when the censored fare better or worse than those who stay in view."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from msmjax._estimators.base import Curves, Estimator, at_times, regular
+from msmjax._kernels.graph import Graph
+from msmjax._kernels.product_integral import Entries, product_integral
+from msmjax._kernels.risk import OnGrid, StateCounts, after, ratio, state_counts, sum_into
+from msmjax._kernels.sample import Query, Sample, Sampling, Weights
+
+
+def _tilt(leaving: OnGrid, staying: OnGrid, power: Array) -> OnGrid:
+    """(1 − staying^power) / leaving: the factor on the hazards of the censored.
+
+    The two shares add up to 1, but each keeps its own digits where it is small.
+    """
+    rare, certain = leaving * jnp.maximum(power, 1) < 1e-6, (staying <= 0) & (leaving > 0.5)
+    plain = ~rare & ~certain
+    leaving_safe, staying_safe = jnp.where(plain, leaving, 0.5), jnp.where(plain, staying, 0.5)
+    few = leaving_safe < 0.5
+    log_staying = jnp.where(
+        few, jnp.log1p(-jnp.where(few, leaving_safe, 0)), jnp.log(jnp.where(few, 1, staying_safe))
+    )
+    factor = -jnp.expm1(power * log_staying) / leaving_safe
+    return jnp.where(plain, factor, jnp.where(rare, power * (1 - (power - 1) * leaving / 2), 1))
+
+
+def _censored_share(sample: Sample, counts: dict[int, StateCounts], state: int) -> OnGrid:
+    """Of those in `state` after each slot's moves, the share whose follow-up ends there."""
+    censored = counts[state].endings[0]
+    for origin in sample.graph.origins(state):
+        stays, ending = sample.stays[origin], 1 + sample.graph.destinations(origin).index(state)
+        on_last_day = (stays.last & (stays.ending == ending)).astype(censored.dtype)[:, None]
+        censored += sum_into(sample.n_slots, stays.exit_slot, counts[origin].weights * on_last_day)
+    remaining = jnp.pad(counts[state].at_risk[1:], ((0, 1), (0, 0)))
+    return ratio(censored, censored + remaining)
+
+
+class InformativeCensoring(Estimator):
+    """Aalen-Johansen with the hazards of the censored multiplied by exp(`gamma`).
+
+    `gamma` is one number, or one per state. At each censoring after s, that share of a state's
+    mass passes to an unseen copy of the state, where an exit probability a becomes
+    1 − (1 − a)^exp(gamma). With 0 this is `AalenJohansen`.
+
+    >>> import jax, msmjax as msm
+    >>> from msmjax._estimators.informative_censoring import InformativeCensoring
+    >>> sample = msm.read(msm.datasets.colon()).sample
+    >>> with jax.enable_x64(True):
+    ...     p = InformativeCensoring(gamma=1.0)(sample, 365.0, [2600.0])  # [time, from, to]
+    ...     print(f"{p[0, 0, 2]:.4f}")
+    0.3770
+    """
+
+    gamma: Float[ArrayLike, "*state"] = eqx.field(kw_only=True)
+
+    def objection(self, graph: Graph, sampling: Sampling) -> str | None:
+        if sampling != "complete":
+            return "allows for right censoring only, not for delayed entry or truncation"
+        return None if graph.edges else "needs at least one possible move between states"
+
+    def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
+        graph, gamma = sample.graph, jnp.asarray(self.gamma, weights.dtype)
+        if gamma.shape not in ((), (graph.size,)):
+            raise ValueError(
+                f"gamma has shape {gamma.shape}. Give one number, or one for each of the "
+                f"{graph.size} states."
+            )
+        power = jnp.exp(jnp.broadcast_to(gamma, graph.size))
+        counts = {h: state_counts(sample, h, weights) for h in graph.transient}
+        lost = {h: _censored_share(sample, counts, h) for h in counts}
+        unseen = {h: graph.size + position for position, h in enumerate(counts)}
+
+        # A slot's moves and then its censorings are one step of a chain on both copies.
+        steps: Entries = {}
+        for h, (_, _, (censored, *moves), at_risk, *_) in counts.items():
+            leaving = ratio(sum(moves[1:], moves[0]), at_risk)
+            staying = ratio(at_risk - sum(moves, censored) + censored, at_risk)
+            tilt = _tilt(leaving, staying, power[h])
+            steps[h, unseen[h]] = (1 - leaving) * lost[h]
+            for j, moved in zip(graph.destinations(h), moves, strict=True):
+                hazard = ratio(moved, at_risk)
+                steps[unseen[h], unseen.get(j, j)] = hazard * tilt
+                steps[h, j] = hazard * (1 - lost[j]) if j in unseen else hazard
+                if j in unseen:
+                    steps[h, unseen[j]] = hazard * lost[j]
+        both = Graph(graph.size + len(unseen), tuple(sorted(steps)))
+        steps = {edge: after(query.start, steps[edge]) for edge in both.edges}
+        p = at_times(product_integral(both, steps, graph.transient), query)
+        values = {(h, j): p[h, j] + (p[h, unseen[j]] if j in unseen else 0) for h, j in graph.pairs}
+        return Curves(values, regular(weights))
