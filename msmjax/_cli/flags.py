@@ -37,9 +37,12 @@ def switch(name: str, help: str) -> Callable[[Command], Command]:
 
 _READING: dict[str, dict[str, Any]] = {
     "layout": {"type": one_of(*LAYOUTS), "help": "By default it is told from the columns."},
-    "columns": {"type": Renames(), "help": "Your names for our columns."},
-    "states": {"type": Names(), "help": "The names of the states, in order."},
-    "absorbing": {"type": Names(), "help": "The states that cannot be left."},
+    "columns": {
+        "type": Renames(),
+        "help": "Your names for our columns, as in time1=relapse,Stime=days.",
+    },
+    "states": {"type": Names(), "help": "The states in order, or names for numbered ones."},
+    "absorbing": {"type": Names(), "help": 'The states that cannot be left; "" for none.'},
     "censored": {"help": "The label that means no move."},
     "event_codes": {"type": Names(), "help": "The values of a flag that mark an event."},
     "same_time": {
@@ -51,7 +54,10 @@ _READING: dict[str, dict[str, Any]] = {
         "help": "When follow-up for illness ends before follow-up for death.",
     },
     "time_tolerance": {"type": float, "help": "Merge times within this relative distance."},
-    "unit": {"help": "What dates become: hours, days, weeks, months or years."},
+    "unit": {
+        "type": one_of("hours", "days", "weeks", "months", "years"),
+        "help": "What dates become.  [default: days]",
+    },
     "date_order": {"type": one_of("dmy", "mdy", "ymd"), "help": "Where the dates do not show it."},
     "decimal": {"type": one_of(".", ","), "help": "Where the numbers do not show it."},
     "encoding": {"help": "The code page of a file that is not Unicode."},

@@ -1,5 +1,6 @@
 """From a layout's records to Histories: the checks and the columns that all layouts share."""
 
+from collections import Counter
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -91,15 +92,15 @@ def _unused(table: Table) -> list[int]:
 
 
 def _part(table: Table, columns: list[int], rows: np.ndarray | None) -> pd.DataFrame:
-    index = pd.RangeIndex(len(table) if rows is None else len(rows))
+    size = len(table) if rows is None else len(rows)
     if not columns:
-        return pd.DataFrame(index=index)
+        return pd.DataFrame(np.empty((size, 0)), copy=False)
+    (name, times), *_ = Counter(table.names[at] for at in columns).most_common(1)
+    if times > 1:
+        raise DataError(f"Several columns are called {name!r}. Rename all but one.")
     part = table.frame.take(columns, axis=1)
-    if not part.columns.is_unique:
-        twice = part.columns[part.columns.duplicated()][0]
-        raise DataError(f"Several columns are called {twice!r}. Rename all but one.")
     part = part if rows is None else part.take(rows)
-    part.index = index
+    part.index = pd.RangeIndex(size)
     if table.categories_are_text:
         for at, dtype in enumerate(part.dtypes):
             if isinstance(dtype, pd.CategoricalDtype):

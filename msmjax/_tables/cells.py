@@ -15,6 +15,7 @@ from msmjax._tables.spellings import FLAGS, MISSING_NUMBER, MISSING_TEXT
 from msmjax._tables.table import Table
 
 _WHOLE = re.compile(r"-?[0-9]{1,15}(?:[.,]0{1,2})?")
+_FRACTION = re.compile(r"-?[0-9]{1,9}\.[0-9]{0,5}[1-9]")
 # The apostrophe that keeps a spreadsheet from running a label such as -ve or =1.
 _FORMULA_GUARD = re.compile(r"^'(?=\s*[-+=@])")
 # Stata and SAS write numbers beyond this for a missing value, and sums of them overflow.
@@ -41,8 +42,11 @@ def label(cell: Hashable) -> Hashable | None:
         cell = tidy(cell)
         if _WHOLE.fullmatch(cell):
             return int(cell.replace(",", ".").partition(".")[0])
+        if _FRACTION.fullmatch(cell):
+            return float(cell)
         return None if cell.lower() in MISSING_TEXT else cell
-    if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer()):
+    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15
+    if whole or isinstance(cell, bool):
         return int(cell)
     return cell
 

@@ -136,6 +136,8 @@ def _from_common_start(data: Histories) -> Stays:
 
 
 def _wide(data: Histories) -> Rows:
+    if len(data.states) < 2:
+        raise _CannotHold("a single state")
     stays = _from_common_start(data)
     moves = subset(stays, stays.target != CENSORED)
     seen = np.zeros((len(data.states), len(data)), int)

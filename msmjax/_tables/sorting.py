@@ -3,9 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from msmjax._kernels.graph import Graph
 from msmjax._kernels.sample import Sample, Sampling, StateStays
+from msmjax._tables.stays import closes, opens
 
 if TYPE_CHECKING:
     from msmjax._tables.histories import Histories
@@ -17,8 +19,8 @@ def sort_histories(data: "Histories") -> Sample:
     Its arrays are NumPy's, which keep 64 bits whatever JAX's setting is when they are made.
     """
     stays, graph = data.stays, Graph(len(data.states), data.stay_edges)
-    first = np.diff(stays.subject, prepend=-1) != 0
-    last = np.append(first[1:], True)
+    opening = opens(stays.subject)
+    first, last = np.flatnonzero(opening), closes(opening)
     start = stays.entry[first]
     recruited = start if data.truncation is None else np.maximum(start, data.truncation)
     sampling: Sampling = (
@@ -26,13 +28,12 @@ def sort_histories(data: "Histories") -> Sample:
     )
 
     marks = [stays.exit] if sampling == "complete" else [stays.exit, start, recruited]
-    times, ranks = np.unique(np.concatenate(marks), return_inverse=True)
-    slots = (ranks + 1).astype(np.int32)
-    exit_slot = slots[: len(first)]
+    times, slots = _ranked(np.concatenate(marks))
+    exit_slot = slots[: len(last)]
     recruited_slot: Any
     start_slot, recruited_slot = np.zeros((2, len(data)), np.int32)
     if sampling != "complete":
-        found = slots[len(first) :].reshape(2, -1)
+        found = slots[len(last) :].reshape(2, -1)
         start_slot, recruited_slot = np.where(np.stack([start, recruited]) > 0, found, 0)
     entry_slot = np.roll(exit_slot, 1)
     entry_slot[first] = start_slot
@@ -62,3 +63,23 @@ def sort_histories(data: "Histories") -> Sample:
     grid: Any = np.concatenate([[-np.inf], times])
     blocks = {state: stays_in(state) for state in graph.transient}
     return Sample(grid, blocks, recruited_slot, weight, graph, sampling)
+
+
+def _ranked(
+    times: Float[np.ndarray, "time"],
+) -> tuple[Float[np.ndarray, "distinct"], Int[np.ndarray, "time"]]:
+    """The distinct times in order, and the rank of each time among them, from 1."""
+    # Sorting the times' bits, with the position in place of the last few, beats an argsort.
+    low = 2 ** len(times).bit_length() - 1
+    order = (times + 0.0).view(np.int64) & ~low | np.arange(len(times))
+    order.sort()
+    order &= low
+    ordered = times[order]
+    if (ordered[1:] < ordered[:-1]).any():
+        # Times that were not merged can differ in those last bits alone.
+        again = np.argsort(ordered, kind="stable")
+        order, ordered = order[again], ordered[again]
+    fresh = opens(ordered)
+    ranks = np.empty(len(times), np.int32)
+    ranks[order] = np.cumsum(fresh, dtype=np.int32)
+    return ordered.compress(fresh), ranks

@@ -17,5 +17,7 @@ FLAGS = {
 
 CENSORING = frozenset({"cens", "censor", "censored", "censoring", "(censored)"})
 # Where no row is censored, one of these in a column of destinations may be meant to say so.
-MAYBE_CENSORING = frozenset({"0", "-1", "99", "999", "no", "none", "alive", "lost", "unknown"})
+MAYBE_CENSORING = frozenset(
+    {"0", "-1", "99", "999", "false", "no", "none", "alive", "lost", "unknown"}
+)
 DEATH = frozenset({"dead", "death", "died", "deceased"})

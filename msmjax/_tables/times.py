@@ -46,9 +46,9 @@ def _durations(table: Table, roles: list[str]) -> Times:
             f"{spelled('unit', unit)} applies to dates, and {table.name(roles[0])} holds numbers, "
             "which keep their own unit. Leave the option out."
         )
-    length = pd.Timedelta(days=DAYS_PER_UNIT[unit or "days"])
+    days = DAYS_PER_UNIT[unit or "days"]
     times = {
-        role: cells.floats(table.take(role) / length)
+        role: cells.floats(table.take(role) / pd.Timedelta(days=days))
         if role in spans
         else cells.numbers(table, role)
         for role in roles
@@ -105,8 +105,9 @@ def merged(table: Table, times: Times) -> Times:
 def _without_repeats(columns: list[Float[np.ndarray, "row"]]) -> Float[np.ndarray, "time"]:
     """Leave out of the sort the many times that repeat a neighbour in another column."""
     *others, last = columns
-    before = np.roll(last, 1)
-    return np.concatenate([last, *(x[(x != last) & (x != before) & (x > 0)] for x in others)])
+    before = np.append(0, last[:-1])
+    fresh = (x.compress((x != last) & (x != before) & (x > 0)) for x in others)
+    return np.concatenate([last, *fresh])
 
 
 def _are_whole(times: Float[np.ndarray, "row"], below: float) -> bool:
@@ -148,9 +149,10 @@ def _moved(
     marked = np.zeros(2**bits, bool)
     marked[_hashed(old, bits)] = True
     suspects = np.flatnonzero(marked[_hashed(times, bits)])
-    found = pd.Index(old).get_indexer(times[suspects])
+    at = np.searchsorted(old, times[suspects]).clip(max=len(old) - 1)
+    found = old[at] == times[suspects]
     times = times.copy()
-    times[suspects[found >= 0]] = new[found[found >= 0]]
+    times[suspects[found]] = new[at[found]]
     return times
 
 

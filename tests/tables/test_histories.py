@@ -49,6 +49,12 @@ def test_times_that_differ_by_rounding_are_one_time():
         msm.read(frame, time_tolerance=0)
 
 
+def test_unmerged_times_are_ranked_to_the_last_bit():
+    times = [np.nextafter(1, 2), 1, -0.0, 0.0, 1]
+    data = msm.read(pd.DataFrame({"tstop": times, "event": [1, 1, 0, 1, 0]}), time_tolerance=0)
+    assert data.sample.stays[0].exit_slot.tolist() == [3, 2, 1, 1, 2]
+
+
 def test_rounding_leaves_no_gap_between_rows():
     frame = frame_of("long")
     data = msm.read(frame.assign(entry=frame["entry"] * (1 + 1e-9)))

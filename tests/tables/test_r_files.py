@@ -47,9 +47,9 @@ def test_dates():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("msprep", {"states": ["Tx", "PR", "RelDeath"]}),
+        ("msprep", {"states": ["MGUS", "PCM", "death"]}),
         ("tmerge", {}),
-        ("cav", {"columns": {"id": "PTNUM", "time": "years"}}),
+        ("msm", {"columns": {"id": "subject"}}),
     ],
 )
 def test_moves_are_counted_as_the_r_package_counts_them(name, options):

@@ -85,6 +85,14 @@ def test_covariates_that_change(layout):
             data.to_frame(layout=layout)
 
 
+@pytest.mark.parametrize("layout", ["wide", *sorted(GENERAL)])
+@pytest.mark.parametrize("last", ["2", "2.5", "cens"])
+def test_numbered_states_with_and_without_censoring(layout, last):
+    data = read_text(f"id,time,from,to\n1,1,1,2.5\n2,3,1,{last}\n")
+    text = data.to_frame(layout=layout).to_csv(index=False)
+    assert_same(read_text(text, states=data.states), data)
+
+
 def test_visits_never_become_exact_times():
     data = study("reversible", 3)
     seen = msm.read(data.to_frame(layout="visits"), states=data.states)

@@ -41,8 +41,10 @@ def steps(path):
 
     def trace(frame, event, _):
         nonlocal count
+        if not frame.f_code.co_filename.startswith(PACKAGE):
+            return None
         count += 1
-        return trace if frame.f_code.co_filename.startswith(PACKAGE) else None
+        return trace
 
     before = sys.gettrace()
     sys.settrace(trace)

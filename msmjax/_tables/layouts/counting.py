@@ -12,7 +12,7 @@ from msmjax._tables.layouts import chains
 from msmjax._tables.layouts.long import in_sequence
 from msmjax._tables.layouts.state_columns import StateColumns
 from msmjax._tables.options import spelled
-from msmjax._tables.spellings import CENSORING
+from msmjax._tables.spellings import CENSORING, MAYBE_CENSORING
 from msmjax._tables.states import in_order, starting_state
 from msmjax._tables.stays import CENSORED, Stays, opens, subset
 from msmjax._tables.subjects import subjects
@@ -72,6 +72,9 @@ def _no_event(table: Table) -> Hashable | None:
     codes, found = cells.labels(table.take("event", labelled=True))
     words = {str(label).lower(): label for label in found}
     if words.keys() & CENSORING:
+        return None
+    # Beside `istate`, a column with no likely mark shows that nobody was censored.
+    if table.has("istate") and not words.keys() & MAYBE_CENSORING:
         return None
     marks = [words[word] for word in ("0", "false", "no", "none") if word in words]
     has_empty = bool((codes < 0).any())

@@ -1,5 +1,5 @@
 # Writes the files in this folder. From here: Rscript make_files.R
-# rotterdam and myeloid are from survival, ebmt3 from mstate, and cav from msm.
+# rotterdam, myeloid and mgus2 are from the survival package (Terry Therneau; LGPL >= 2).
 suppressMessages({library(survival); library(mstate); library(msm)})
 
 study <- data.frame(
@@ -45,10 +45,10 @@ keep <- function(frame, name, table) {
   table <- as.data.frame(as.table(table))
   counts[[name]] <<- data.frame(name, from = table[[1]], to = table[[2]], n = table[[3]])
 }
-data(ebmt3)
 prepared <- msprep(
-  c(NA, "prtime", "rfstime"), c(NA, "prstat", "rfsstat"), ebmt3[1:100, ],
-  trans.illdeath(c("Tx", "PR", "RelDeath")), keep = "age"
+  c(NA, "ptime", "futime"), c(NA, "pstat", "death"),
+  head(subset(mgus2, pstat == 0 | ptime < futime), 150),
+  trans.illdeath(c("MGUS", "PCM", "death")), keep = "sex"
 )
 keep(prepared, "msprep", events(prepared)$Frequencies[, 1:3])
 
@@ -65,8 +65,10 @@ moves <- survcheck(Surv(tstart, tstop, event) ~ 1, merged, id = id)$transitions[
 rownames(moves)[1] <- "start"
 keep(merged, "tmerge", moves)
 
-visits <- cav[1:400, c("PTNUM", "years", "state", "sex")]
-keep(visits, "cav", statetable.msm(state, PTNUM, visits))
+set.seed(1)
+rates <- rbind(c(-0.3, 0.2, 0.1), c(0.2, -0.4, 0.2), 0)
+visits <- simmulti.msm(data.frame(subject = rep(1:40, each = 6), time = 0:5), rates)
+keep(visits, "msm", statetable.msm(state, subject, visits))
 
 counts <- do.call(rbind, counts)
 moved <- counts$n > 0 & as.character(counts$from) != as.character(counts$to)
