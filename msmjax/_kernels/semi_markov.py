@@ -23,7 +23,7 @@ def _outcomes(graph: Graph, durations: Float[Array, " slot"]) -> tuple[Array, Ar
     for state in range(graph.size):
         destinations = graph.destinations(state)
         lengths += [*[durations] * len(destinations), jnp.full(1, jnp.inf)]
-        targets += [np.repeat(destinations, len(durations)), [state]]
+        targets += [np.repeat(destinations, len(durations)), np.array([state])]
     return jnp.concatenate(lengths), jnp.asarray(np.concatenate(targets), jnp.int32)
 
 

@@ -1,6 +1,7 @@
 """Scenarios in which a covariate `x` multiplies the hazards, as in R's genSurv."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -71,7 +72,9 @@ class CoxMarkov(Scenario):
         states: Sequence[Hashable] | None = None,
         max_moves: int | None = None,
     ) -> None:
-        self.baseline = Markov(
+        # mypy takes the fields of `Markov` for its arguments.
+        markov: Any = Markov
+        self.baseline = markov(
             hazards, censoring=censoring, start=start, states=states, max_moves=max_moves
         )
         if not isinstance(effects, Mapping) or not set(effects) <= set(hazards):

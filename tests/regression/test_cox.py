@@ -123,7 +123,8 @@ def test_equals_the_reference_with_heavy_ties_truncation_and_zero_weights(model,
 def test_a_count_is_repeated_rows(se):
     frame = colon()[:400].assign(count=np.arange(400) % 4)
     repeated = frame.loc[frame.index.repeat(frame["count"])].drop(columns="count")
-    same_numbers(*(msm.cox(rows, "sex + ns(age, 3)", se=se) for rows in (frame, repeated)), 1e-6)
+    fits = (msm.cox(rows, "sex + ns(age, 3)", se=se).to_frame() for rows in (frame, repeated))
+    close(*(fit[["coef", "std_error"]] for fit in fits), 1e-8)
 
 
 def test_the_scale_of_sampling_weights_changes_nothing():
@@ -166,6 +167,15 @@ def test_a_formula_for_each_transition_needs_values_only_where_it_is_used():
     assert ours["to_state"].tolist() == [2] * 4 + [3] * 4
     assert ours["term"].tolist()[4:] == ["rx[T.Lev]", "rx[T.Lev+5FU]", "sex", "onset"]
     close(ours["coef"][:4], colon_fit().to_frame()["coef"][:4])
+
+
+def test_a_fit_in_calls_of_one_step_survives_overshooting(monkeypatch):
+    # Newton's first step from 0 is far too long for a rare and strong covariate.
+    frame = colon().assign(early=lambda f: (f.time1 < 40) | (f.index == 3))
+    whole = msm.cox(frame, {"1->2": "rx + age + early"})
+    monkeypatch.setattr("msmjax._analyses.regression.cox_fitting._CELLS_IN_A_CALL", 1)
+    stepwise = msm.cox(frame, {"1->2": "rx + age + early"})
+    close(stepwise.to_frame()["coef"], whole.to_frame()["coef"], 1e-8)
 
 
 def test_the_forest_plot_shows_each_ratio():

@@ -87,11 +87,18 @@ def test_limits_do_not_depend_on_row_order_splits_or_counts():
     same_numbers(*(msm.cox(x, FORMULA).predict(PATIENTS, **FEW) for x in (frame, repeated)), 1e-8)
 
 
+def test_refits_keep_sampling_weights_apart_from_counts():
+    fit = msm.cox(colon().assign(weight=1 + np.arange(922) % 5), FORMULA)
+    refitted, fitted = fit.predict(PATIENTS, **FEW), fit.predict(PATIENTS, times=TIMES, se=None)
+    close(refitted.to_frame()["estimate"], fitted.to_frame()["estimate"])
+
+
 def test_refits_that_lose_a_category_are_counted():
     frame = colon().assign(rare=lambda f: f.index.isin([0, 4]))
     fit = msm.cox(frame, {"1->2": "rx + age + rare"})
-    with pytest.warns(msm.FitWarning, match="of 20 refits met a term that is constant"):
+    with pytest.warns(msm.FitWarning, match="of 20 refits met") as caught:
         result = fit.predict(PATIENTS.assign(rare=False), **FEW)
+    assert "a term that is constant" in str(caught[-1].message)
     assert result.diagnostics()["fallback_replicates"].item() > 0
     assert result.to_frame()["std_error"].between(0, 0.2).all()
 

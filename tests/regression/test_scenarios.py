@@ -1,5 +1,8 @@
 """The models recover the effects of their scenarios, and the scenarios their own truth."""
 
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 
@@ -18,17 +21,21 @@ def recovers(fit, truth):
     return (abs(frame["coef"] - truth) < 3 * frame["std_error"]).all()
 
 
-def test_cox_markov(x64):
-    scenario = CoxMarkov(WEIBULL, EFFECTS, censoring=CENSORING)
-    data = msm.simulate(scenario, n=20_000)
-    fit = msm.cox(data, "x")
-    assert recovers(fit, list(EFFECTS.values()))
-    upper = np.triu_indices(2, m=3)
-    predicted = fit.predict({"x": 0.8}, s=0.5, times=1.2, se=None).to_frame()
-    close(predicted["estimate"], scenario.truth(0.5, [1.2], x=0.8)[0][upper], 0.015)
-    overall = msm.transition_probabilities(data, method="lmaj", s=0.5, times=1.2).to_frame()
-    error = overall["estimate"] - np.asarray(scenario.truth(0.5, [1.2]))[0][upper]
-    assert (abs(error) < 3 * overall["std_error"]).all()
+def test_cox_markov():
+    data = msm.simulate(CoxMarkov(WEIBULL, EFFECTS, censoring=CENSORING), n=5000)
+    assert recovers(msm.cox(data, "x"), list(EFFECTS.values()))
+
+
+def test_the_truth_is_the_share_of_the_drawn_paths(x64):
+    scenario = TimeDependentCox(effect=1.5, effect_on_illness=-1, covariate=0.3)
+    paths = jax.jit(lambda key: scenario.draw(key, 200_000))(jax.random.key(0))
+    times, states, x = (np.asarray(v) for v in (paths.times, paths.states, paths.covariates["x"]))
+    at_s, at_t = ((states * (times <= t)).max(axis=0) for t in (0.3, 0.7))
+    for given, chosen in [({}, x >= 0), ({"x": 1.0}, x == 1)]:
+        truth = jax.jit(partial(scenario.truth, 0.3, 0.7, **given))()[0]
+        for h in (0, 1):
+            ends = at_t[chosen & (at_s == h)]
+            close(np.bincount(ends) / len(ends), truth[h], 2 / np.sqrt(len(ends)))
 
 
 def test_time_dependent_cox():

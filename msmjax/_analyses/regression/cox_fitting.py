@@ -1,5 +1,6 @@
 """One Cox model: its rows on a grid of event times, its fit and its covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,8 @@ from msmjax._tables.histories import Histories
 
 _fit, _residuals = eqx.filter_jit(fit_cox), eqx.filter_jit(score_residuals)
 _MAX_STEPS = 100
+# Rows times terms times Newton steps: about a second.
+_CELLS_IN_A_CALL = 30_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,31 @@ def _inverse(information: Square) -> Square:
     return np.linalg.pinv(information / scale, rcond=1e-14, hermitian=True) / scale
 
 
+def _in_short_calls(run: Callable[[Vector, int], Any], at_zero: Any, cells: int) -> Any:
+    """A large fit takes a few Newton steps per call, so that it can be interrupted."""
+    steps = min(max(_CELLS_IN_A_CALL // cells, 1), _MAX_STEPS)
+    best, start = at_zero, at_zero.coefficients
+    for _ in range(_MAX_STEPS // steps):
+        fit = run(start, steps)
+        if fit.converged:
+            break
+        # A call's last step is untried, and may have overshot.
+        if fit.log_likelihood >= best.log_likelihood - 1e-9 * abs(best.log_likelihood):
+            best, start = fit, fit.coefficients
+        else:
+            beyond = fit.coefficients if start is best.coefficients else start
+            start = (best.coefficients + beyond) / 2
+    return fit
+
+
+def _run_away(fit: Any, covariance: Square, at_zero: Any, ranges: Vector) -> np.ndarray:
+    """Huge coefficients whose information has vanished. Under delayed entry, rounding in the risk
+    sets can end their search before Newton's steps show them to be unbounded."""
+    size, variance = np.abs(fit.coefficients), np.abs(np.diag(covariance))
+    vanished = variance > 1e4 * np.diag(_inverse(at_zero.information))
+    return vanished & (size * ranges > 10) & (variance > (5 * size) ** 2)
+
+
 def fit_transition(data: Histories, problem: CoxProblem, name: str, robust: bool) -> FittedCox:
     terms, subject = problem.equation.design.terms, problem.equation.spells.subject
     zeros, unknown = np.zeros(len(terms)), np.full(len(terms), np.nan)
@@ -88,26 +116,27 @@ def fit_transition(data: Histories, problem: CoxProblem, name: str, robust: bool
     n_rows, n_slots = reserve("cox", [len(subject), len(problem.times) + 1])
     sampling_weight = None if data.weight is None else weight
     weights = padded((count * weight)[subject, None], n_rows)
+    ranges = np.ptp(problem.equation.matrix, axis=0)
     with jax.enable_x64(True):
         rows = jax.device_put(problem.rows(n_rows, n_slots, len(terms), sampling_weight))
 
-        def run(steps: int) -> Any:
-            fit = _fit(rows, weights, zeros, np.asarray(steps))  # type: ignore[arg-type]
+        def run(start: Vector, steps: int) -> Any:
+            fit = _fit(rows, weights, start, np.asarray(steps))  # type: ignore[arg-type]
             return jax.tree.map(lambda x: np.asarray(x)[..., 0], fit)
 
         # Collinearity is judged at 0, where an infinite coefficient cannot be mistaken for it.
-        at_zero = run(0)
-        constant = np.ptp(problem.equation.matrix, axis=0) ** 2 * weights[:, 0].sum() * 1e-13
-        varies = np.diag(at_zero.information) > constant
+        at_zero = run(zeros, 0)
+        varies = np.diag(at_zero.information) > 1e-13 * ranges**2 * weights[:, 0].sum()
         information = at_zero.information * np.outer(varies, varies)
         refuse_collinear(name, terms, information, at_zero.aliased | ~varies)
-        fit = run(_MAX_STEPS)
+        fit = _in_short_calls(run, at_zero, n_rows * (len(terms) + 1))
         usable = np.isfinite(fit.information).all()
         covariance = _inverse(fit.information) if usable else np.diag(unknown)
+        infinite = fit.unbounded | fit.aliased | _run_away(fit, covariance, at_zero, ranges)
         if robust and terms:
             scores = np.asarray(_residuals(rows, weights, fit.coefficients[:, None]))
             covariance = sandwich(data, subject, scores[: len(subject), :, 0], covariance)
-    infinite, notes = fit.unbounded | fit.aliased, []
+    notes = []
     coef = np.where(infinite, np.copysign(np.inf, fit.coefficients), fit.coefficients)
     if not fit.converged:
         coef = unknown

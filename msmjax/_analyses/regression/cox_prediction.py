@@ -18,6 +18,7 @@ from msmjax._analyses.regression.equations import arrow
 from msmjax._analyses.regression.patients import (
     CHART,
     Patients,
+    check_start,
     interval_labels,
     intervals_of,
     pair_labels,
@@ -106,10 +107,11 @@ def predict_transitions(
     jumps = np.unique(np.concatenate([fit.problem.times for fit in fitted]))
     end = float(data.records.exit.max())
     intervals = intervals_of(s, times, end, None if n_paths else jumps)
-    intervals_of(s, None, end)
+    check_start(max(intervals), end)
     patients.check_size(len(graph.pairs) * sum(map(len, intervals.values())))
 
-    grid = padded(np.append(-np.inf, jumps), *reserve("jumps", [len(jumps) + 1], slack=400), np.inf)
+    (n_slots,) = reserve("jumps", [len(jumps) + 1], slack=400)
+    grid = padded(np.append(-np.inf, jumps), n_slots, np.inf)
     own_slot = np.zeros((len(fitted), len(grid)), np.int32)
     for slots, fit in zip(own_slot, fitted, strict=True):
         slots[np.searchsorted(grid, fit.problem.times)] = np.arange(len(fit.problem.times)) + 1
@@ -118,7 +120,7 @@ def predict_transitions(
     )
 
     def clock_for(s: float, times: Times) -> ClockForward | ClockReset:
-        times = padded(times, *reserve("predicted times", [len(times)], slack=100), times[-1])
+        times = padded(times, reserve("predicted times", [len(times)], slack=100)[0], times[-1])
         fields: list[Any]
         if n_paths is None:
             slots = np.searchsorted(grid, np.append(s, times) * (1 + 1e-12), side="right") - 1

@@ -58,7 +58,7 @@ def _levels(name: Hashable, column: pd.Series, marked: bool, who: Who) -> list[H
     if not marked and len(found) > 10 and 0 < len(words) < len(found) / 4:
         raise DataError(
             f"Column {name!r} holds numbers, but {listed([repr(word) for word in words])} for "
-            f"{who(column.isin(words).to_numpy())}. Correct that, or write C({name}) for categories."
+            f"{who(column.isin(words).to_numpy())}. Correct it, or use C({name}) for categories."
         )
     return sorted(found.tolist(), key=str)
 

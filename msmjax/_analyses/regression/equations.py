@@ -106,7 +106,7 @@ def build_equations(
         design = Design.learn(formula, frame, count, first_levels, who)
         if len(position) * len(design.terms) > _MAX_CELLS:
             raise DataError(
-                f"{len(position):,} rows of {len(design.terms)} terms are too many. Use fewer terms."
+                f"{len(position):,} rows of {len(design.terms)} terms are too many. Drop terms."
             )
         matrix = design.matrix(frame, who)
         for edge in edges:

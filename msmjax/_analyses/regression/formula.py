@@ -8,7 +8,6 @@ import ast
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
 
 from msmjax._errors import DataError, listed
 
@@ -65,15 +64,17 @@ class Formula:
                 column = find_column(token, available)
                 if column is None:
                     known = listed(available, 20) or "none"
-                    _refuse(text, f"there is no column {token!r}. The covariates are: {known}")
+                    raise _refusal(
+                        text, f"there is no column {token!r}. The covariates are: {known}"
+                    )
                 token = aliases.setdefault(column, f"_column{len(aliases)}_")
             elif kind == "text":
                 strings[token := f"_text{len(strings)}_"] = match[kind][1:-1]
             elif kind == "function" and token not in _FUNCTIONS:
                 allowed = listed(("I", "C", *_MATHS, *_LEARNING), 20)
-                _refuse(text, f"the function {token!r} is not allowed. Use {allowed}")
+                raise _refusal(text, f"the function {token!r} is not allowed. Use {allowed}")
             elif kind == "other" or (kind == "keyword" and token not in _KEYWORDS):
-                _refuse(
+                raise _refusal(
                     text, f"{token!r} is not allowed. Put an unusual column name in `backticks`"
                 )
             tokens.append("**" if token == "^" else token)
@@ -84,7 +85,8 @@ class Formula:
             formula = Formula(text, "".join(tokens), columns, strings, tree)
             formula.check_size({})
         except (SyntaxError, RecursionError, MemoryError):
-            _refuse(text, "it cannot be read. Write terms joined by +, as in 'rx + log(age)'")
+            problem = "the syntax is wrong. Write terms joined by +, as in 'rx + log(age)'"
+            raise _refusal(text, problem) from None
         return formula
 
     def restore(self, text: str) -> str:
@@ -123,16 +125,18 @@ class Formula:
             case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if 1 <= power <= 9:
                 width = self._width(left, levels) ** power / power
             case ast.BinOp(_, ast.Sub(), ast.Constant()) | ast.Constant(0) | ast.UnaryOp():
-                _refuse(self.text, "the baseline hazard is the intercept. Leave out '0' and '- 1'")
+                raise _refusal(
+                    self.text, "the baseline hazard is the intercept. Leave out '0' and '- 1'"
+                )
             case ast.BinOp(left, operator, right) if not isinstance(operator, ast.Pow):
                 a, b = self._width(left, levels), self._width(right, levels)
                 width = a + b if isinstance(operator, ast.Add | ast.Sub) else a * b + a + b
             case _:
-                self._not_allowed(node, "Put arithmetic and comparisons inside I(...)")
+                raise self._not_allowed(node, "Put arithmetic and comparisons inside I(...)")
         if width > MAX_TERMS:
             most = max(levels, key=lambda column: levels[column], default=None)
             cause = f" (column {most!r} has {levels[most]:,} categories)" if levels else ""
-            _refuse(self.text, f"it has more than {MAX_TERMS} terms{cause}. Use fewer")
+            raise _refusal(self.text, f"it has more than {MAX_TERMS} terms{cause}. Use fewer")
         return width
 
     def _categorical_column(self, call: ast.Call) -> ast.expr:
@@ -143,7 +147,7 @@ class Formula:
                 settings = [*contrast.args, *(keyword.value for keyword in contrast.keywords)]
                 if ast.unparse(contrast.func) in _CONTRASTS and all(map(self._is_fixed, settings)):
                     return column
-        self._not_allowed(call, "Write C(rx) or C(rx, Treatment('Obs'))")
+        raise self._not_allowed(call, "Write C(rx) or C(rx, Treatment('Obs'))")
 
     def _is_fixed(self, node: ast.expr) -> bool:
         return _is_number(node) or (isinstance(node, ast.Name) and node.id in self.strings)
@@ -167,7 +171,7 @@ class Formula:
             case ast.Call(function, [value, *rest], keywords) if ast.unparse(function) in _LEARNING:
                 sizes = [self._setting(x) for x in (*rest, *(word.value for word in keywords))]
                 return self._value_width(value) * max(sum(sizes), 1)
-        self._not_allowed(node, "Use columns, numbers, + - * / ** and comparisons there")
+        raise self._not_allowed(node, "Use columns, numbers, + - * / ** and comparisons there")
 
     def _setting(self, node: ast.expr) -> int:
         match node:
@@ -175,11 +179,13 @@ class Formula:
                 return size
             case ast.List(knots) if all(map(_is_number, knots)):
                 return len(knots)
-        self._not_allowed(node, "A degree or df is a whole number up to 50, and knots are a list")
+        raise self._not_allowed(
+            node, "A degree or df is a whole number up to 50, and knots are a list"
+        )
 
-    def _not_allowed(self, node: ast.expr, fix: str) -> NoReturn:
+    def _not_allowed(self, node: ast.expr, fix: str) -> DataError:
         shown = self.restore(ast.unparse(node).replace(" @ ", ":"))
-        _refuse(self.text, f"{shown} is not allowed. {fix}")
+        return _refusal(self.text, f"{shown} is not allowed. {fix}")
 
 
 def _is_number(node: ast.expr) -> bool:
@@ -189,6 +195,6 @@ def _is_number(node: ast.expr) -> bool:
     return isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Constant)
 
 
-def _refuse(text: str, problem: str) -> NoReturn:
+def _refusal(text: str, problem: str) -> DataError:
     shown = text if len(text) <= 200 else text[:200] + "..."
-    raise DataError(f"In the formula {shown!r}, {problem}.") from None
+    return DataError(f"In the formula {shown!r}, {problem}.")

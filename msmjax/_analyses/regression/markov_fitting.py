@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -44,9 +45,9 @@ def _derivatives(
 
     def value_and_gradient(at: LogRates) -> tuple[Array, LogRates]:
         value, pull_back = jax.vjp(intervals.log_likelihood, at)
-        return value, pull_back(jax.numpy.ones_like(value))[0]
+        return value, pull_back(jnp.ones_like(value))[0]
 
-    tangent = jax.numpy.broadcast_to(direction[:, None], log_rates.shape)
+    tangent = jnp.broadcast_to(direction[:, None], log_rates.shape)
     (value, gradient), (_, curvature) = jax.jvp(value_and_gradient, (log_rates,), (tangent,))
     return value, gradient, curvature
 

@@ -117,6 +117,14 @@ def interval_labels(intervals: Mapping[float, Times], pairs: pd.DataFrame) -> pd
     return pd.concat(ends).merge(pairs, how="cross")
 
 
+def check_start(s: float, end: float) -> None:
+    if s > end:
+        raise DataError(
+            f"s = {s:g} is past all follow-up, which ends at {end:g}. "
+            "Choose an earlier s, in the data's unit of time."
+        )
+
+
 def intervals_of(
     s: ArrayLike, times: ArrayLike | None, end: float, jumps: Times | None = None
 ) -> dict[float, Times]:
@@ -130,11 +138,7 @@ def intervals_of(
                 "Give times at or after every s, or make one call for each s."
             )
         return dict.fromkeys(starts, chosen)
-    if starts[-1] > end:
-        raise DataError(
-            f"s = {starts[-1]:g} is past all follow-up, which ends at {end:g}. "
-            "Choose an earlier s, in the data's unit of time."
-        )
+    check_start(starts[-1], end)
     if jumps is None:
         return {s: np.unique(np.linspace(s, end, _EVEN_STEPS + 1)[1:]) for s in starts}
     later = {s: jumps[jumps > s * (1 + 1e-12)] for s in starts}

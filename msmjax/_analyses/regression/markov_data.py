@@ -1,0 +1,83 @@
+"""How the histories were observed, and which moves the model of constant intensities allows."""
+
+from collections.abc import Hashable, Sequence
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from msmjax._analyses.regression.equations import arrow, find_edge
+from msmjax._analyses.regression.spells import Spells, subjects_of
+from msmjax._analyses.sampling_checks import check_recording
+from msmjax._errors import DataError, listed
+from msmjax._kernels.graph import Edge, Graph
+from msmjax._kernels.intensities import Intervals
+from msmjax._tables.histories import Histories
+from msmjax._tables.stays import CENSORED
+
+
+def check_instant_moves(data: Histories, panel: bool) -> None:
+    if data.instant_moves and panel:
+        raise DataError(
+            "Panel data cannot have two moves at one instant. Read the data with same_time= "
+            "(--same-time): a number to add to the later time, or 'drop'."
+        )
+    if data.instant_moves:
+        check_recording(data)
+
+
+def allowed_graph(data: Histories, transitions: Sequence[Any] | None, panel: bool) -> Graph:
+    size = len(data.states)
+    if transitions is None:
+        return Graph(size, data.edges if panel else data.stay_edges)
+    names = [transitions] if isinstance(transitions, str) else transitions
+    every = list(permutations(range(size), 2))
+    return Graph(size, tuple(sorted({find_edge(name, data.states, every) for name in names})))
+
+
+def timed_states(data: Histories, graph: Graph, names: Sequence[Hashable] | None) -> list[int]:
+    if names is None:
+        return list(graph.absorbing)
+    known = {str(data.states[state]): state for state in graph.absorbing}
+    wanted = [str(name) for name in np.atleast_1d(np.array(names, object))]
+    if unknown := [name for name in wanted if name not in known]:
+        raise DataError(
+            f"exact_entry: {listed(unknown)} is not an absorbing state. "
+            f"Those are: {listed(list(known)) or 'none'}."
+        )
+    return [known[name] for name in wanted]
+
+
+def intervals_between(
+    data: Histories, spells: Spells, graph: Graph, panel: bool, timed: Sequence[int]
+) -> Intervals:
+    target = np.where(spells.target == CENSORED, spells.source, spells.target)
+    possible = np.eye(graph.size, dtype=bool)
+    for h, j in graph.pairs if panel else graph.edges:
+        possible[h, j] = True
+    if (bad := ~possible[spells.source, target]).any():
+        move = spells.source[bad][0], target[bad][0]
+        same = (spells.source == move[0]) & (target == move[1])
+        raise DataError(
+            f"The move {arrow(data.states, move)} of {subjects_of(data, spells)(same)} cannot "
+            "happen under the transitions given. Add it to them, or correct the data."
+        )
+    length = spells.exit - np.maximum(spells.start, 0)
+    if not length.any():
+        raise DataError("Nobody is followed for any length of time. Add the later visits.")
+    fields: list[Any] = [spells.source, target, length, np.isin(spells.target, timed)]
+    return Intervals(*fields, graph, panel)  # type: ignore[call-arg]
+
+
+def informative_rows(spells: Spells, graph: Graph, panel: bool) -> dict[Edge, np.ndarray]:
+    """A mask for each move that may have happened. Between two visits, a subject may have passed
+    through any state that it can reach."""
+    rows = {}
+    for h, j in graph.edges:
+        before = [k for k in graph.transient if h in graph.reachable(k)] if panel else [h]
+        here = np.isin(spells.source, before)
+        if here.any() and (panel or (spells.target[here] == j).any()):
+            rows[h, j] = here
+    if not rows:
+        raise DataError("Nobody moves to another state, so there is no transition to model.")
+    return rows
