@@ -45,8 +45,7 @@ def label(cell: Hashable) -> Hashable | None:
         if _FRACTION.fullmatch(cell):
             return float(cell)
         return None if cell.lower() in MISSING_TEXT else cell
-    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15
-    if whole or isinstance(cell, bool):
+    if isinstance(cell, bool | float) and float(cell).is_integer() and abs(cell) < 1e15:
         return int(cell)
     return cell
 
