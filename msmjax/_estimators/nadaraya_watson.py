@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from functools import reduce
 from numbers import Real
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,15 +91,15 @@ class NadarayaWatson(Presmoother):
     >>> estimator = msm.AalenJohansen(presmooth=msm.NadarayaWatson(bandwidth=200.0))
     """
 
-    bandwidth: Float[Array, ""] | None
+    bandwidth: Any
 
-    def __init__(self, *, bandwidth: float | Array | None = None) -> None:
+    def __init__(self, *, bandwidth: Any = None) -> None:
         if isinstance(bandwidth, Real | str):
             if isinstance(bandwidth, str) or not 0 < bandwidth < math.inf:
                 raise ValueError(f"bandwidth={bandwidth!r} must be a positive number, or left out.")
             # As an array, another value needs no other program.
-            bandwidth = np.asarray(bandwidth, float)  # type: ignore[assignment]
-        self.bandwidth = bandwidth  # type: ignore[assignment]
+            bandwidth = np.asarray(bandwidth, float)
+        self.bandwidth = bandwidth
 
     def fit(self, problem: Regression) -> Fitted:
         times, members = problem.regressors, (problem.baseline != 0)[:, None]
@@ -123,11 +125,11 @@ class NadarayaWatson(Presmoother):
             widths = (self.bandwidth / jnp.where(spacing > 0, spacing, 1)).astype(dtype)[:, None]
 
         corners = _corners(position, nodes)
-        binned = jnp.stack([sum_into(size, at, share * values) for at, share in corners]).sum(0)
+        binned = reduce(jnp.add, (sum_into(size, at, share * values) for at, share in corners))
         mesh = _smoothed(binned.reshape(shape), widths).reshape(binned.shape)
-        near = sum(share * rows(mesh, at) for at, share in corners)
-        anyone = near[:, 1] > _NOBODY  # type: ignore[index]
-        fitted = near[:, 0] / jnp.where(anyone, near[:, 1], 1)  # type: ignore[index]
+        near = reduce(jnp.add, (share * rows(mesh, at) for at, share in corners))
+        anyone = near[:, 1] > _NOBODY
+        fitted = near[:, 0] / jnp.where(anyone, near[:, 1], 1)
         # Only negative weights can take the share out of [0, 1].
         fitted = jnp.where(fitted < 0, 0, jnp.where(fitted > 1, 1, fitted))
 

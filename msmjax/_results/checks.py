@@ -45,7 +45,9 @@ class Check(Result):
         return table.replace("nan", ""), footer
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{textwrap.fill(self.conclusion, 100)}"
+        return (
+            f"{super().__repr__()}\n\n{textwrap.fill(self.conclusion, 100, break_on_hyphens=False)}"
+        )
 
     def _repr_html_(self) -> str:
         ending = f"<p><strong>{html.escape(self.conclusion)}</strong></p></div>"
@@ -96,9 +98,12 @@ class PresmoothingCheck(Check):
             legend["event (1) or censored (0)"] = panel.plot(
                 time[shown], event[shown], "|", color="#666666", alpha=0.5
             )[0]
-            # With two regressors the fit is no curve in one of them.
-            form = "-" if regressors.shape[1] == 1 else "."
-            line = panel.plot(time[shown], fitted[shown], form, color=blue, markersize=3)[0]
+            # The fit is known at the observed times only, and with two regressors is no curve.
+            x, y = time[shown], fitted[shown]
+            gaps = 1 + np.flatnonzero(np.diff(x) > 0.1 * np.ptp(x))
+            form = ".-" if regressors.shape[1] == 1 else "."
+            broken = (np.insert(values, gaps, np.nan) for values in (x, y))
+            line = panel.plot(*broken, form, color=blue, markersize=3)[0]
             legend.setdefault("fitted", line)
             bins = np.searchsorted(np.quantile(time, np.arange(1, 10) / 10), time)
             means = pd.DataFrame({"time": time, "share": event}).groupby(bins).mean()

@@ -79,6 +79,11 @@ def as_p(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
+def state_name(state: object) -> str:
+    """'state 2', or a name in quotes."""
+    return f"'{state}'" if isinstance(state, str) and not state.isdigit() else f"state {state}"
+
+
 def within(labels: Labels) -> str:
     """' for rx = Obs', or nothing."""
     return f" for {describe(labels)}" if labels else ""

@@ -51,9 +51,9 @@ class Departed(Statistic):
         if not self.slope:
             return self._at(self.amount, weights)
         curves, slopes, status = jax.jvp(
-            lambda amount: tuple(self._at(amount, weights)),
-            (self.amount,),
-            (jnp.ones_like(self.amount),),
+            lambda amount, weights: tuple(self._at(amount, weights)),
+            (self.amount, weights),
+            (jnp.ones_like(self.amount), jnp.zeros_like(weights)),
             has_aux=True,
         )
         both = zip(curves, slopes, strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from msmjax import _limits
-from msmjax._analyses.checks.common import people_of
+from msmjax._analyses.checks.common import people_of, state_name
 from msmjax._errors import DataError
 from msmjax._estimators.presmoothing import Model
 from msmjax._tables.histories import CENSORED, Histories
@@ -52,14 +52,14 @@ def flag_models(data: Histories) -> list[FlagModel]:
     if graph.illness_death and (len(graph.edges) == 3 or sample.sampling != "delayed"):
         healthy, ill, dead = graph.illness_death
         first, event = stays.source == healthy, ("event",)
-        texts = [f"leaving state {states[h]}" for h in (healthy, ill)]
+        texts = [f"leaving {state_name(states[h])}" for h in (healthy, ill)]
         models = [
             FlagModel("m0", "m0", texts[0], ("Z",), event, *rows(first, one, moved)),
             FlagModel("m1", "m1", texts[1], ("Z", "T"), event, *rows(~first, both, moved)),
         ]
         if len(graph.edges) == 3 and sample.sampling == "complete":
             last = np.diff(stays.subject, append=-1) != 0
-            text = f"reaching state {states[dead]} without state {states[ill]}"
+            text = f"reaching {state_name(states[dead])} without {state_name(states[ill])}"
             table = rows(first & last, one, stays.target == dead)
             models.append(FlagModel("m2", "m2", text, ("T",), event, *table))
         return models
@@ -71,7 +71,7 @@ def flag_models(data: Histories) -> list[FlagModel]:
         return FlagModel(
             f"state {states[state]}",
             "stay",
-            f"leaving state {states[state]}",
+            f"leaving {state_name(states[state])}",
             ("entry", "exit") if entry_varies else ("exit",),
             tuple(f"to {states[j]}" for j in targets),
             *rows(stays.source == state, both if entry_varies else one, ending),

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmjax._analyses.checks import common
-from msmjax._analyses.checks.common import Numbers, as_p, joined, within
+from msmjax._analyses.checks.common import Numbers, as_p, within
 from msmjax._analyses.checks.entry_time import entry_time_test
 from msmjax._analyses.checks.landmark_test import compare_with_landmark, landmark_estimator
 from msmjax._analyses.cohort import Cohort
@@ -46,21 +46,25 @@ def _starts(data: Histories, s: ArrayLike | None) -> Numbers:
 
 def _finding(row: pd.Series, groups: Sequence[str]) -> str:
     where = within({name: row[name] for name in groups})
+    source, target = (common.state_name(row[end]) for end in ("from_state", "to_state"))
     if row["test"] == "Cox":
+        change = "higher" if row["estimate"] > 0 else "lower"
         return (
-            f"those who enter state {row['from_state']} later move to state {row['to_state']} at a "
-            f"{'higher' if row['estimate'] > 0 else 'lower'} rate{where}"
+            f"A later entry into {source} goes with a {change} rate of moving to {target}{where}."
         )
     return (
-        f"Aalen-Johansen is {100 * abs(row['estimate']):.1f} percentage points off the landmark "
-        f"estimate of being in state {row['to_state']} at time {row['time']:g} after state "
-        f"{row['from_state']} at time {row['s']:g}{where}"
+        f"From {source} at time {row['s']:g}, the Aalen-Johansen chance of being in {target} at "
+        f"time {row['time']:g} is {100 * abs(row['estimate']):.1f} percentage points "
+        f"{'above' if row['estimate'] > 0 else 'below'} the landmark estimate{where}."
     )
 
 
 def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
     graph, groups = data.sample.graph, list(frame.columns[: -len(_COLUMNS)])
-    methods = suitable_methods(graph, data.sample.sampling)
+    sampling = data.sample.sampling
+    # The cross-sectional estimators add nothing unless subjects were recruited late.
+    needless = ("cs", "cs-pl") if sampling == "complete" else ()
+    methods = [name for name in suitable_methods(graph, sampling) if name not in needless]
     markov, free = (
         ", ".join(m for m in methods if METHODS[m]().markov is x) for x in (True, False)
     )
@@ -79,14 +83,13 @@ def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
     several = f", allowing for {len(tested)} tests" if len(tested) > 1 else ""
     evidence = f"{as_p(tested['p_adjusted'].min())}{several}"
     if len(rejected):
-        findings = joined([_finding(row, groups) for _, row in rejected.iterrows()], 2)
         sentences = [
-            f"The outlook depends on a subject's past, not on the present state alone "
-            f"({evidence}): {findings}.",
+            f"The outlook depends on a subject's past, not only on the present state ({evidence}).",
+            *(_finding(row, groups) for _, row in rejected.head(3).iterrows()),
             f"For predictions from a later time, the data support the Markov-free estimators "
             f"({free}) and not the Aalen-Johansen estimators ({markov}).",
         ]
-        if data.sample.sampling == "complete":
+        if sampling == "complete":
             sentences.append("Probabilities from time 0 do not need the Markov property.")
     else:
         sentences = [

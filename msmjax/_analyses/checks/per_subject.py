@@ -85,7 +85,7 @@ def _derivatives(
             notes += findings.report(outcome, labels, why, "real", options)
             table, done = np.empty((len(cohort.data), estimate.size)), 0
             plan = term.plan(statistic, options, autodiff=True)
-            for block in derivative_blocks(statistic, units, estimate.shape, plan):  # type: ignore[arg-type]
+            for block in derivative_blocks(statistic, units, estimate.shape, plan):
                 table[cohort.order, done : done + block.shape[1]] = block[: len(table)]
                 done += block.shape[1]
             table[:, np.isnan(estimate).ravel()] = np.nan

@@ -57,7 +57,7 @@ def _tests(
     if (is_regression or isinstance(presmoother, FixedPresmoother)) and endings[0] == 0:
         test = hosmer_lemeshow(model.ending > 0, fitted.sum(axis=0), bins, 2 * is_regression)
         rows.append({"test": HL} | test)
-    distances, status = model_based_replicates(fit, seed, options)
+    distances, status = model_based_replicates(fit, seed, options.n_boot or 0)
     usable = (status & FitStatus.NOT_CONVERGED.value == 0) & np.isfinite(distances)
     notes = [describe_status(fit.status)]
     if failed := int((~usable).sum()):
@@ -165,7 +165,8 @@ def check_presmoothing(
             labels = group.labels | {"model": model.name}
             tests = [{"test": KS, "note": f"not tested: {describe_status(FitStatus.EMPTY)}"}]
             if len(model):
-                fit, words = fit_sample(presmoother, model), seed_words(seed, group.number, number)
+                fit = fit_sample(presmoother, model, options)
+                words = seed_words(seed, group.number, number)
                 tests = _tests(presmoother, model, fit, bins, words, options)
                 moves = fit.fitted[:, : len(model)].sum(axis=0)
                 curves.append(FittedFlags(labels, model.regressors, model.ending > 0, moves))

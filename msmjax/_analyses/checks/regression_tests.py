@@ -87,37 +87,48 @@ def _wald_rows(
     ]
 
 
+@eqx.filter_jit
+def _columns(regression: BinaryRegression, problem: Regression) -> Array:
+    return regression.columns(problem)
+
+
+def _logit_rows(columns: Matrix, names: list[str], model: FlagModel, moves: Matrix) -> list[Row]:
+    """From the fitted probabilities. The log odds are against censoring or, if there is none,
+    against the first destination."""
+    base, *others = np.unique(model.ending)
+    every = np.maximum(np.vstack([1 - moves.sum(axis=0), moves]), 1e-300)
+    p, against = every[others], f" against {model.outcomes[base - 1]}" if base else ""
+    information = np.eye(len(p))[:, :, None] * p - p[:, None] * p
+    design = np.column_stack([np.ones(len(columns)), columns - columns.mean(axis=0)])
+    design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
+    # The log odds are exactly linear, but lose their digits as a probability vanishes.
+    digits = (every[base] * (p.min(axis=0) > 1e-300))[:, None]
+    slopes = np.linalg.lstsq(design * digits, np.log(p / every[base]).T * digits)[0]
+    outcomes = [model.outcomes[k - 1] + against for k in others]
+    return _wald_rows(columns, (design @ slopes).T, information, names, outcomes)
+
+
 def coefficient_rows(regression: BinaryRegression, model: FlagModel, fit: SampleFit) -> list[Row]:
     """With several destinations: the multinomial logit, or else the chain of binary fits."""
     size, capacity = len(model), fit.fitted.shape[1]
 
-    def stage(ending: int) -> tuple[np.ndarray, ...]:
+    def on_stage(ending: int, work: Any) -> list[np.ndarray]:
         members = model.ending >= ending
         weights = padded(members.astype(float), capacity)
         response = padded((model.ending > ending).astype(np.int32), capacity)
         problem = Regression(fit.check.regressors, response, weights[:, None], weights, "stay")
         with jax.enable_x64(True):
-            return tuple(np.asarray(x)[:size][members] for x in _binary_fit(regression, problem))
+            outputs = jax.tree.leaves(work(regression, problem))
+        return [np.asarray(x)[:size][members] for x in outputs]
 
-    columns = stage(0)[0]
-    names, rows = _term_names(regression, model, columns.shape[1]), []
-    if isinstance(regression, Logistic) and len(model.outcomes) > 1:
-        # The log odds are against censoring or, if there is none, the first destination.
-        base, *others = np.unique(model.ending)
-        moves = fit.fitted[:, :size]
-        every = np.maximum(np.vstack([1 - moves.sum(axis=0), moves]), 1e-300)
-        p, against = every[others], f" against {model.outcomes[base - 1]}" if base else ""
-        information = np.eye(len(p))[:, :, None] * p - p[:, None] * p
-        outcomes = [model.outcomes[k - 1] + against for k in others]
-        # Rows with a vanishing probability have lost the digits of their log odds.
-        sure = every[[base, *others]].min(axis=0) > 1e-6
-        design = np.column_stack([np.ones(size), columns - columns.mean(axis=0)])
-        design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
-        slopes = np.linalg.lstsq(design[sure], np.log(p / every[base]).T[sure])[0]
-        return _wald_rows(columns, (design @ slopes).T, information, names, outcomes)
-    first = "a move" if len(model.outcomes) > 1 else model.outcomes[0]
+    if isinstance(regression, Logistic):
+        (columns,) = on_stage(0, _columns)
+        names = _term_names(regression, model, columns.shape[1])
+        return _logit_rows(columns, names, model, fit.fitted[:, :size])
+    rows, first = [], "a move" if len(model.outcomes) > 1 else model.outcomes[0]
     for ending, outcome in enumerate([first, *(f"not {x}" for x in model.outcomes[:-1])]):
         if (model.ending == ending).any() and (model.ending > ending).any():
-            columns, predictor, information = stage(ending)
+            columns, predictor, information = on_stage(ending, _binary_fit)
+            names = _term_names(regression, model, columns.shape[1])
             rows += _wald_rows(columns, predictor[None], information[None, None], names, [outcome])
     return rows

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 from msmjax._analyses.checks.flag_models import FlagModel
 from msmjax._analyses.options import Options, as_bytes
 from msmjax._batch.capacity import padded, reserve
-from msmjax._batch.chunking import plan_chunks
-from msmjax._batch.keys import Seed, replicate_keys
+from msmjax._batch.chunking import Plan, plan_chunks
+from msmjax._batch.keys import Seed, replicate_keys, seed_words
 from msmjax._batch.threads import in_threads, with_progress
 from msmjax._estimators.base import Status
 from msmjax._estimators.binary_regression import BinaryRegression
@@ -43,6 +43,7 @@ def orthants(regressors: Float[np.ndarray, "stay regressor"], capacity: int) -> 
 
 class SampleFit(NamedTuple):
     check: ModelCheck
+    plan: Plan
     # With padding.
     fitted: Float[np.ndarray, "destination stay"]
     distance: float
@@ -50,14 +51,20 @@ class SampleFit(NamedTuple):
 
 
 @eqx.filter_jit
-def _on_sample(check: ModelCheck, ending: Int[Array, " stay"]) -> tuple[Array, Array, Status]:
-    share = jax.nn.one_hot(ending, check.n_destinations + 1, axis=0)
-    fitted, status = check.refit(ending[:, None], share)
-    return fitted[..., 0], check.distance(ending[:, None], fitted)[0], status[0]
+def _chunk(
+    check: ModelCheck, fitted: Any, seed: Seed, numbers: Any
+) -> tuple[Float[Array, " replicate"], Status, Float[Array, "destination stay"]]:
+    """Endings drawn from `fitted`: their distances and statuses, and the first one's new fit."""
+    keys = replicate_keys(seed, numbers)
+    uniform = jax.vmap(lambda key: jax.random.uniform(key, fitted.shape[1:]), out_axes=1)(keys)
+    endings = draw_endings(fitted, uniform)
+    share = jnp.concatenate([jnp.abs(1 - fitted.sum(axis=0, keepdims=True)), fitted])
+    refitted, status = check.refit(endings, share)
+    return check.distance(endings, refitted), status, refitted[..., 0]
 
 
-def fit_sample(presmoother: Presmoother, model: FlagModel) -> SampleFit:
-    (capacity,) = reserve("flag model", [len(model)])
+def fit_sample(presmoother: Presmoother, model: FlagModel, options: Options) -> SampleFit:
+    (capacity,), n_destinations = reserve("flag model", [len(model)]), len(model.outcomes)
     # A regression does not look at which model it is, so m0 and m2 can share a program.
     check = ModelCheck(
         presmoother,
@@ -65,43 +72,35 @@ def fit_sample(presmoother: Presmoother, model: FlagModel) -> SampleFit:
         padded(np.ones(len(model), bool), capacity),
         orthants(model.regressors, capacity),
         "stay" if isinstance(presmoother, BinaryRegression) else model.kind,
-        len(model.outcomes),
+        n_destinations,
     )
-    with jax.enable_x64(True):
-        fitted, distance, status = _on_sample(check, padded(model.ending, capacity))
-    return SampleFit(check, np.asarray(fitted), float(distance), int(status))
-
-
-@eqx.filter_jit
-def _chunk(
-    check: ModelCheck, fitted: Array, seed: Seed, numbers: Array
-) -> tuple[Float[Array, " replicate"], Status]:
-    keys = replicate_keys(seed, numbers)
-    uniform = jax.vmap(lambda key: jax.random.uniform(key, fitted.shape[1:]), out_axes=1)(keys)
-    endings = draw_endings(fitted, uniform)
-    share = jnp.concatenate([jnp.abs(1 - fitted.sum(axis=0, keepdims=True)), fitted])
-    refitted, status = check.refit(endings, share)
-    return check.distance(endings, refitted), status
-
-
-def model_based_replicates(
-    fit: SampleFit, seed: Seed, options: Options
-) -> tuple[Float[np.ndarray, " replicate"], Int[np.ndarray, " replicate"]]:
-    """The distance and the status when the endings are drawn from the fit, and fitted again."""
-    n_destinations, capacity = fit.fitted.shape
-    size, workers = plan_chunks(
+    plan = plan_chunks(
         (n_destinations + 1) * capacity,
         0.4 * as_bytes(options.max_memory),
         cost=n_destinations,
         chunk_size=options.chunk_size,
     )
+    # Drawing from the flags gives the sample back, so its fit needs no program of its own.
+    flags = padded(model.ending, capacity) == np.arange(1, n_destinations + 1)[:, None]
+    numbers = np.arange(plan.chunk_size, dtype=np.uint32)
+    with jax.enable_x64(True):
+        outputs = _chunk(check, flags.astype(float), seed_words(0), numbers)
+    distance, status, fitted = map(np.asarray, outputs)
+    return SampleFit(check, plan, fitted, float(distance[0]), int(status[0]))
+
+
+def model_based_replicates(
+    fit: SampleFit, seed: Seed, n_boot: int
+) -> tuple[Float[np.ndarray, " replicate"], Int[np.ndarray, " replicate"]]:
+    """The distance and the status when the endings are drawn from the fit, and fitted again."""
+    size, workers = fit.plan
 
     def chunk(first: int) -> tuple[np.ndarray, np.ndarray]:
-        numbers: Any = np.arange(first, first + size, dtype=np.uint32)
-        distance, status = _chunk(fit.check, fit.fitted, seed, numbers)  # type: ignore[arg-type]
+        numbers = np.arange(first, first + size, dtype=np.uint32)
+        distance, status, _ = _chunk(fit.check, fit.fitted, seed, numbers)
         return np.asarray(distance), np.asarray(status)
 
-    firsts = range(0, options.n_boot or 0, size)
+    firsts = range(0, n_boot, size)
     chunks = with_progress(in_threads(chunk, firsts, workers=workers), len(firsts), "bootstrap")
-    distances, statuses = (np.concatenate(x)[: options.n_boot] for x in zip(*chunks, strict=True))
+    distances, statuses = (np.concatenate(x)[:n_boot] for x in zip(*chunks, strict=True))
     return distances, statuses

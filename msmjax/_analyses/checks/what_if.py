@@ -21,6 +21,7 @@ from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.informative_censoring import InformativeCensoring
 from msmjax._estimators.names import Method, name_of
+from msmjax._results.estimates import Estimates
 from msmjax._results.sensitivity import Sensitivity
 from msmjax._tables.histories import Histories
 from msmjax._tables.read import read
@@ -136,7 +137,7 @@ def sensitivity(
             histories, estimator, s, at, parameter, amounts, directions, options.by
         )
         quantity.title = f"Sensitivity to {parameter}, method {name}"
-        fit = estimate(quantity, histories, options)
+        fit: Estimates = estimate(quantity, histories, options)
         frame = fit.to_frame()
         tipping = None
         if options.versus is not None:
