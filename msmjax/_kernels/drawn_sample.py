@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from msmjax._kernels.graph import Graph
 from msmjax._kernels.paths import Step
-from msmjax._kernels.ranks import rank_times
+from msmjax._kernels.ranks import locate, rank_times
 from msmjax._kernels.sample import Sample, StateStays
 
 
@@ -29,9 +29,11 @@ class Ranks(NamedTuple):
     grid: Float[Array, "data slot"]
     exit_slot: Int[Array, "data step subject"]
     recruited_slot: Int[Array, "data subject"] | None
+    # The slots of the times that the study asks about.
+    asked: Int[Array, "data time"]
 
 
-def rank(drawn: Drawn) -> Ranks:
+def rank(drawn: Drawn, asked: Float[Array, " time"]) -> Ranks:
     steps, truncation = drawn.steps, drawn.truncation
     marks = jnp.where(steps.present, steps.exit, jnp.inf)
     if truncation is not None:
@@ -40,8 +42,8 @@ def rank(drawn: Drawn) -> Ranks:
     grid, slots = rank_times(marks.reshape(len(marks), -1))
     slots = slots.reshape(marks.shape)
     if truncation is None:
-        return Ranks(grid, slots, None)
-    return Ranks(grid, slots[:, :-1], slots[:, -1])
+        return Ranks(grid, slots, None, locate(grid, asked))
+    return Ranks(grid, slots[:, :-1], slots[:, -1], locate(grid, asked))
 
 
 def sample_of(steps: Step, ranks: Ranks, graph: Graph, weight: Float[Array, " subject"]) -> Sample:

@@ -73,6 +73,7 @@ class Paths(eqx.Module):
         sojourn: Float[Array, " subject"], total: Float[Array, " subject"], **rest: Any
     ) -> "Paths":
         """From the time in the first state and the time to death; equal if never ill."""
+        sojourn, total = lax.optimization_barrier((sojourn, total))
         states = jnp.stack([jnp.where(sojourn < total, 1, 2), jnp.full(sojourn.shape, 2)])
         return Paths(jnp.stack([sojourn, total]), states, **rest)
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from msmjax._kernels.risk import rows
 from msmjax._kernels.scans import by_platform
 
 Marks = Float[Array, "data mark"]
@@ -60,3 +61,17 @@ def rank_times(times: Marks) -> tuple[Float[Array, "data slot"], Order]:
     )
     grid = jnp.pad(ordered, ((0, 0), (1, 0)), constant_values=-jnp.inf)
     return grid, slots.reshape(times.shape)
+
+
+def locate(
+    grid: Float[Array, "data slot"], times: Float[Array, " time"]
+) -> Int[Array, "data time"]:
+    """`Sample.slot_of` in every grid: bisection in one flat array, which beats `searchsorted`."""
+    size, flat = grid.shape[1], grid.ravel()
+    first = size * lax.broadcasted_iota(jnp.int32, (len(grid), len(times)), 0)
+    slot = first
+    while size > 1:
+        half = size // 2
+        slot = jnp.where(rows(flat, slot + half) <= times[None], slot + half, slot)
+        size -= half
+    return slot - first

@@ -8,17 +8,20 @@ from msmjax.scenarios._gap_times import CovariateGapTimes, GapTimes
 from msmjax.scenarios._graphs import Markov, SemiMarkov
 from msmjax.scenarios._illness_death import CopulaIllnessDeath, LatentTimes, OnsetDependent
 from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, Weibull
+from msmjax.scenarios.regression import CoxMarkov, HomogeneousMarkov, TimeDependentCox
 
 __all__ = [
     "BivariateWeibull",
     "CopulaIllnessDeath",
     "CovariateGapTimes",
+    "CoxMarkov",
     "Custom",
     "Exponential",
     "FarlieGumbelMorgenstern",
     "Fixed",
     "FollowUp",
     "GapTimes",
+    "HomogeneousMarkov",
     "LatentTimes",
     "Law",
     "Markov",
@@ -27,6 +30,7 @@ __all__ = [
     "PrevalentCohort",
     "Scenario",
     "SemiMarkov",
+    "TimeDependentCox",
     "Uniform",
     "Weibull",
 ]

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from msmjax._analyses.options import Options, as_numbers
-from msmjax._batch.capacity import padded, reserve
+from msmjax._batch.capacity import padded
 from msmjax._batch.study.targets import ConditionalTarget, GapTarget, Target, TransitionTarget
 from msmjax.scenarios._base import Scenario, graph_of
 
@@ -109,7 +109,7 @@ def transition_cells(scenario: Scenario, s: Any, times: Any, horizon: Any, step:
 
     pairs = list(zip(starts, table, strict=True))
     return Cells(
-        TransitionTarget(starts, table),  # type: ignore[arg-type]
+        TransitionTarget(np.column_stack([starts, table]).ravel(), len(starts)),  # type: ignore[arg-type]
         n_pairs * table.size,
         (points[:, None] + table.size * np.arange(n_pairs)).ravel(),
         {
@@ -184,7 +184,3 @@ def conditional(cells: Cells, options: Options, covariates: Mapping[str, Any]) -
     if len(at) == 1:
         return found
     return replace(found, axis=name, width=np.repeat(_widths(at), count))
-
-
-def room_for(cells: Cells) -> int:
-    return reserve("study cells", [len(cells.index)], slack=100)[0]

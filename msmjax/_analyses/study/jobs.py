@@ -69,7 +69,7 @@ def _probe(job: Job) -> list[float | None]:
         first: Any = np.asarray(0)
         paths = draw_one(job.design.scenario, job.n, data_seed(job.seed, job.n), first)[0]
     totals = run_chunk(replace(job, n_boot=None), 0, range(1))
-    parts = [*jax.tree.leaves(paths), job.design.centre[: job.n_cells], *totals.of("error")]
+    parts = [*jax.tree.leaves(paths), job.design.centre[job.cells], *totals.of("error")]
     flat = [np.asarray(part, float).ravel() for part in parts]
     return [float(np.abs(part[np.isfinite(part)]).sum()) for part in flat]
 

@@ -11,10 +11,9 @@ from msmjax import _limits
 from msmjax._analyses.conditioning import given_values
 from msmjax._analyses.options import Options, check_choice, check_integer
 from msmjax._analyses.study import jobs
-from msmjax._analyses.study.cells import conditional, gap_cells, room_for, transition_cells
+from msmjax._analyses.study.cells import conditional, gap_cells, transition_cells
 from msmjax._analyses.study.intervals import KINDS, BootstrapLimits
 from msmjax._analyses.study.single import drawn_shapes
-from msmjax._batch.capacity import padded
 from msmjax._batch.study.executors import check_executor
 from msmjax._batch.study.job import Design, Job
 from msmjax._batch.study.programs import Fit
@@ -126,10 +125,10 @@ def run_study(
     cells = (
         gap_cells(scenario, x, y) if gaps else transition_cells(scenario, s, times, horizon, step)
     )
-    curves = n_given * (1 if gaps else len(cells.target.s))
+    curves = n_given * (1 if gaps else cells.target.n_starts)
     if given is not None:
         cells = conditional(cells, options, shapes.covariates)
-    n_cells, room = len(cells.index), room_for(cells)
+    n_cells = len(cells.index)
     n_kept = min(max(_KEPT_VALUES // n_cells, _LEAST_KEPT), _MOST_KEPT)
     _refuse_large("The results", n_cells * len(sizes) * len(named) * n_kept, "Split the study.")
     _refuse_large("One bootstrap", n_cells * (n_boot or 0), "Lower n_boot or ask for fewer times.")
@@ -137,15 +136,18 @@ def run_study(
         "One data set", shapes.times.size * curves, "Lower n, or the values of s or given."
     )
     truth = cells.truth()
-    centre = np.zeros(room) if truth is None else padded(np.nan_to_num(truth), room)
+    centre = np.zeros(cells.size)
+    centre[cells.index] = 0 if truth is None else np.nan_to_num(truth)
 
     def job(size: int, capacity: int) -> Job:
         real: Any = np.asarray(size)
         fits = [Fit(cells.target, method, real, graph, precision) for method in named.values()]
-        design = Design(scenario, fits, padded(cells.index, room), centre)
+        design = Design(scenario, fits, centre)
         rows = max(capacity * len(shapes.times) * curves, cells.size // 2)
         limits = BootstrapLimits(ci, level)
-        return Job(design, size, capacity, seed, n_cells, n_kept, rows, chunk_size, n_boot, limits)
+        return Job(
+            design, size, capacity, seed, cells.index, n_kept, rows, chunk_size, n_boot, limits
+        )
 
     work = list(map(job, sizes, jobs.capacities(sizes, replicates * n_given * (1 + (n_boot or 0)))))
     store = None

@@ -25,16 +25,16 @@ from msmjax.scenarios._base import Scenario
 PerCell = Float[np.ndarray, " cell"]
 Limits = Callable[[PerCell, Float[np.ndarray, "cell replicate"]], tuple[PerCell, PerCell]]
 _MEMORY = 2e9
+GROUP = 32
 # A limit that misses the truth by rounding alone covers it, as at t = s.
 _ROUNDING = {"float64": 1e-10, "float32": 1e-6}
 
 
 class Design(NamedTuple):
-    """What goes to the device. `cells` picks the rows of the result, and both are padded."""
+    """What goes to the device. `centre` has the truth, or 0, for every cell of the target."""
 
     scenario: Scenario
     fits: list[Fit]
-    cells: Int[np.ndarray, " cell"]
     centre: PerCell
 
 
@@ -44,7 +44,8 @@ class Job:
     n: int
     capacity: int
     seed: int
-    n_cells: int
+    # Which of the target's cells are rows of the result.
+    cells: Int[np.ndarray, " cell"]
     # The estimates of this many replicates are kept whole.
     n_kept: int
     # The length of the largest array of one data set, which sizes the batches.
@@ -53,6 +54,10 @@ class Job:
     n_boot: int | None
     limits: Limits
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.cells)
 
     @property
     def batch_size(self) -> int:
@@ -101,27 +106,27 @@ def _run_batch(
     job: Job, design: Design, index: int, batch: range, totals: Totals, carry_on: Callable
 ) -> None:
     count, seed = len(batch), data_seed(job.seed, job.n)
-    with jax.default_device(next(iter(design.cells.devices()))):  # type: ignore[attr-defined]
+    with jax.default_device(next(iter(design.centre.devices()))):  # type: ignore[attr-defined]
         first: Any = np.asarray(batch.start)
         drawn, faults = programs.draw(
             design.scenario, job.n, job.capacity, job.batch_size, seed, first
         )
     refuse_faults(np.asarray(faults)[:count])
-    ranks = programs.sort(drawn)
+    ranks = programs.sort(drawn, design.fits[0].target.asked)
     # Chunks start on different methods, so that threads compile different programs.
     found = {}
     for method in np.roll(range(len(design.fits)), index):
-        found[method] = programs.estimate(design.fits[method], drawn, ranks)
+        found[method] = programs.estimate(design.fits[method], drawn, ranks, GROUP)
         carry_on()
     kept = []
     for method, fit in enumerate(design.fits):
         values, status = found[method]
-        sums, values = programs.add_up(values, found[0][0], design.cells, design.centre, count)
-        totals.sums[method, : len(MOMENTS)] += np.asarray(sums)[:, : job.n_cells]
+        sums = programs.add_up(values, found[0][0] if method else None, design.centre, count)
+        totals.sums[method, : len(MOMENTS)] += np.asarray(sums)[:, job.cells]
         flags = np.asarray(status)[:count]
         totals.fits[method] += np.count_nonzero([flags, flags & FitStatus.NOT_CONVERGED.value], 1)
         if job.n_boot or batch.start < job.n_kept:
-            estimates = np.asarray(values)[: job.n_cells, :count]
+            estimates = np.concatenate(values, axis=1)[:count].T[job.cells]
             kept.append(estimates[:, : job.n_kept - batch.start])
         for position, number in enumerate(batch if job.n_boot else ()):
             resampled = _bootstrap(job, design, (fit, drawn, ranks), position, number, carry_on)
@@ -140,8 +145,8 @@ def _bootstrap(
     for first in range(0, job.n_boot, size):
         carry_on()
         numbers = np.array([position, number, first])
-        part = np.asarray(programs.resample(*data, design.cells, seed, numbers, size))
-        values[:, first : first + size] = part[: job.n_cells, : job.n_boot - first]
+        part = np.concatenate(programs.resample(*data, seed, numbers, size))
+        values[:, first : first + size] = part[job.cells, : job.n_boot - first]
     return values
 
 
@@ -150,7 +155,7 @@ def _score(
 ) -> Float[np.ndarray, "sum cell"]:
     """One data set's terms of `INTERVALS`."""
     lower, upper = job.limits(estimate, resampled)
-    truth, slack = job.design.centre[: job.n_cells], _ROUNDING[job.design.fits[0].precision]
+    truth, slack = job.design.centre[job.cells], _ROUNDING[job.design.fits[0].precision]
     exists = np.isfinite(estimate + lower + upper)
     covered = exists & (lower - slack <= truth) & (truth <= upper + slack)
     width = np.where(exists, upper - lower, 0)

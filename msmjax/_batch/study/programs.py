@@ -9,20 +9,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from msmjax._batch.draws import draw_paths
 from msmjax._batch.keys import Seed, replicate_keys
-from msmjax._batch.study.targets import Estimates, Target
+from msmjax._batch.study.targets import DataSet, Estimates, Target
 from msmjax._batch.units import draw_counts
 from msmjax._kernels.drawn_sample import Drawn, Ranks, rank, sample_of
 from msmjax._kernels.graph import Graph
 from msmjax._kernels.paths import observed_steps
-from msmjax._kernels.risk import rows
 from msmjax._kernels.sample import Weights
 from msmjax.scenarios._base import Scenario, graph_of
 
-Cells = Float[Array, "cell data"]
+Parts = list[Float[Array, "data cell"]]
 Number = Int[Array, ""]
 
 
@@ -53,13 +53,14 @@ class Fit(eqx.Module):
         present = (jnp.arange(drawn.steps.exit.shape[-1]) < self.n).astype(float)
         sample = sample_of(drawn.steps, ranks, self.graph, present)
         weights = (present[:, None] if counts is None else counts).astype(self.precision)
-        return self.target(self.method, sample, drawn.covariates, weights)
+        return self.target(self.method, DataSet(sample, ranks.asked, drawn.covariates), weights)
 
 
 @eqx.filter_jit
-def estimate(fit: Fit, drawn: Drawn, ranks: Ranks) -> tuple[Cells, Int[Array, " data"]]:
-    values, status = jax.vmap(fit)(drawn, ranks)
-    return values[:, :, 0].T, status[:, 0]
+def estimate(fit: Fit, drawn: Drawn, ranks: Ranks, group: int) -> tuple[Parts, Int[Array, " data"]]:
+    """The estimates in each data set, `group` of them at a time so as to stay in the cache."""
+    parts, status = lax.map(lambda data: fit(*data), (drawn, ranks), batch_size=group)
+    return [part[:, :, 0] for part in parts], status[:, 0]
 
 
 @eqx.filter_jit
@@ -67,11 +68,10 @@ def resample(
     fit: Fit,
     drawn: Drawn,
     ranks: Ranks,
-    cells: Int[Array, " cell"],
     seed: Seed,
     numbers: Int[Array, " 3"],
     size: int,
-) -> Float[Array, "cell replicate"]:
+) -> list[Float[Array, "cell replicate"]]:
     """`size` bootstrap replicates of one data set.
 
     `numbers` are its position in `drawn`, its number in the study, and the first replicate.
@@ -81,28 +81,27 @@ def resample(
     own_seed: Any = jax.random.key_data(replicate_keys(seed, numbers[1:2])[0])
     keys = replicate_keys(own_seed, numbers[2] + jnp.arange(size, dtype=jnp.uint32))
     counts = draw_counts(keys, fit.n, drawn.steps.exit.shape[-1])
-    return rows(fit(drawn, ranks, counts)[0], cells)
+    return fit(drawn, ranks, counts)[0]
 
 
 @jax.jit
 def add_up(
-    values: Cells,
-    reference: Cells,
-    cells: Int[Array, " cell"],
-    centre: Float[Array, " cell"],
-    count: Number,
-) -> tuple[Float[Array, "sum cell"], Cells]:
-    """The `MOMENTS` of the first `count` data sets, and the estimates in the order of `cells`."""
-    wanted = (jnp.arange(values.shape[1]) < count)[None]
+    values: Parts, reference: Parts | None, centre: Float[Array, " cell"], count: Number
+) -> Float[Array, "sum cell"]:
+    """The `MOMENTS` of the first `count` data sets. The first method has no other `reference`."""
+    wanted = (jnp.arange(len(values[0])) < count)[:, None]
 
-    def errors(estimates: Cells) -> tuple[Cells, Cells]:
-        defined = jnp.isfinite(estimates) & wanted
-        return defined.astype(float), jnp.where(defined, estimates - centre[:, None], 0)
+    def errors(parts: Parts) -> Float[Array, "data cell"]:
+        error = jnp.concatenate(parts, axis=1).astype(float) - centre[None]
+        return jnp.where(wanted, error, jnp.nan)
 
-    values = rows(values, cells).astype(float)
-    defined, error = errors(values)
-    square = error * error
-    other = errors(rows(reference, cells).astype(float))[1]
-    terms = (defined, error, square, square * error, square * square, jnp.abs(error))
-    terms += (square * other * other,)
-    return jnp.stack([term.sum(axis=1) for term in terms]), values
+    def add(sums: tuple, errors: tuple[Array, Array]) -> tuple[tuple, None]:
+        error, other = (jnp.where(jnp.isfinite(x), x, 0) for x in errors)
+        square = error * error
+        terms = (jnp.isfinite(errors[0]), error, square, square * error, square * square)
+        terms += (jnp.abs(error), square * other * other)
+        return tuple(total + term for total, term in zip(sums, terms, strict=True)), None
+
+    own = errors(values)
+    both = own, own if reference is None else errors(reference)
+    return jnp.stack(lax.scan(add, (jnp.zeros_like(centre),) * 7, both, unroll=8)[0])

@@ -1,44 +1,55 @@
 """What a study estimates in each data set."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from msmjax._estimators.base import Status
+from msmjax._estimators.base import Curves, Status
 from msmjax._estimators.gaps import GapTimes
 from msmjax._kernels.sample import Query, Sample, Weights
 from msmjax._kernels.smoothing import kernel_weights, plug_in_bandwidth
 
-Estimates = tuple[Float[Array, "cell replicate"], Status]
+# The cells come in parts, because XLA makes slow code of a concatenation.
+Estimates = tuple[list[Float[Array, "cell replicate"]], Status]
+
+
+class DataSet(NamedTuple):
+    sample: Sample
+    # The slots of `Target.asked`.
+    slots: Int[Array, " time"]
+    covariates: dict[str, Array]
 
 
 class Target(eqx.Module):
+    # The times whose slots it needs, which are looked up once for all methods.
+    asked: eqx.AbstractVar[Float[Array, " time"]]
+
     @abstractmethod
-    def __call__(
-        self, method: Any, sample: Sample, covariates: dict[str, Array], weights: Weights
-    ) -> Estimates:
+    def __call__(self, method: Any, data: DataSet, weights: Weights) -> Estimates:
         """Every cell under each column of weights."""
 
 
 class TransitionTarget(Target):
     """Cells run through [pair, s, time]."""
 
-    s: Float[Array, " s"]
-    times: Float[Array, "s time"]
+    # Each s, followed by its times.
+    asked: Float[Array, " time"]
+    n_starts: int = eqx.field(static=True)
 
-    def __call__(
-        self, method: Any, sample: Sample, covariates: dict[str, Array], weights: Weights
-    ) -> Estimates:
+    def __call__(self, method: Any, data: DataSet, weights: Weights) -> Estimates:
+        def from_start(times: Array, slots: Array) -> Curves:
+            query = Query(times[0], times[1:], slots[0], slots[1:])
+            return method.curves(data.sample, query, weights)
+
         # What does not depend on s, the presmoothing above all, is computed once.
-        values, status = jax.vmap(
-            lambda s, times: method.curves(sample, Query.on(sample, s, times), weights)
-        )(self.s, self.times)
-        cells = jnp.stack([values[pair] for pair in sample.graph.pairs])
-        return cells.reshape(-1, weights.shape[1]), jnp.bitwise_or.reduce(status, axis=0)
+        tables = (x.reshape(self.n_starts, -1) for x in (self.asked, data.slots))
+        values, status = jax.vmap(from_start)(*tables)
+        parts = [values[pair].reshape(-1, weights.shape[1]) for pair in data.sample.graph.pairs]
+        return parts, jnp.bitwise_or.reduce(status, axis=0)
 
 
 class GapTarget(Target):
@@ -47,11 +58,13 @@ class GapTarget(Target):
     x: Float[Array, " x"]
     y: Float[Array, " y"]
 
-    def __call__(
-        self, method: Any, sample: Sample, covariates: dict[str, Array], weights: Weights
-    ) -> Estimates:
-        values, status = method.distribution(GapTimes.of(sample), self.x, self.y, weights)
-        return values.reshape(-1, weights.shape[1]), status
+    @property
+    def asked(self) -> Float[Array, " time"]:
+        return self.x
+
+    def __call__(self, method: Any, data: DataSet, weights: Weights) -> Estimates:
+        values, status = method.distribution(GapTimes.of(data.sample), self.x, self.y, weights)
+        return [values.reshape(-1, weights.shape[1])], status
 
 
 class ConditionalTarget(Target):
@@ -65,6 +78,10 @@ class ConditionalTarget(Target):
     kernel: str = eqx.field(static=True)
     local_linear: bool = eqx.field(static=True)
 
+    @property
+    def asked(self) -> Float[Array, " time"]:
+        return self.target.asked
+
     def _bandwidth(self, values: Array, present: Array) -> Float[Array, ""]:
         if self.bandwidth is not None:
             return self.bandwidth
@@ -74,16 +91,14 @@ class ConditionalTarget(Target):
         scale = jnp.where(quartiles > 0, jnp.minimum(spread, quartiles), spread)
         return plug_in_bandwidth(values, present, scale, self.kernel)
 
-    def __call__(
-        self, method: Any, sample: Sample, covariates: dict[str, Array], weights: Weights
-    ) -> Estimates:
-        values = covariates[self.covariate].astype(float)
-        distances = (values[None] - self.at[:, None]) / self._bandwidth(values, sample.weight)
+    def __call__(self, method: Any, data: DataSet, weights: Weights) -> Estimates:
+        values, present = data.covariates[self.covariate].astype(float), data.sample.weight
+        distances = (values[None] - self.at[:, None]) / self._bandwidth(values, present)
         local = jax.vmap(
             lambda u: kernel_weights(weights, u, self.kernel, local_linear=self.local_linear),
             out_axes=1,
         )(distances).reshape(len(values), -1)
-        cells, status = self.target(method, sample, covariates, local)
-        cells = jnp.where(local.sum(axis=0)[None] > 0, cells, jnp.nan)
-        status = jnp.bitwise_or.reduce(status.reshape(len(self.at), -1), axis=0)
-        return cells.reshape(-1, weights.shape[1]), status
+        parts, status = self.target(method, data, local)
+        anyone_near = local.sum(axis=0)[None] > 0
+        parts = [jnp.where(anyone_near, p, jnp.nan).reshape(-1, weights.shape[1]) for p in parts]
+        return parts, jnp.bitwise_or.reduce(status.reshape(len(self.at), -1), axis=0)
