@@ -77,29 +77,15 @@ class Cohort(Subjects):
         tie_breakers: Sequence[np.ndarray] = (),
     ) -> "Cohort":
         """`tie_breakers` are the per-subject values, other than histories, that a result uses."""
-        whole: Any = data.sample
         order = canonical_order(data, tie_breakers)
-        position = np.empty(len(data), np.int32)
-        position[order] = np.arange(len(data))
-        sizes = [len(data), whole.n_slots, *(len(stays.exit) for stays in whole.stays.values())]
-        n_subjects, n_slots, *n_stays = reserve(whole.graph, sizes)
-
-        def arranged(stays: Any, capacity: int) -> StateStays:
-            subject = position[stays.subject]
-            rows = _rows_by_subject(subject, len(data))
-            rest = (stays.entry, stays.exit, stays.entry_slot, stays.exit_slot, stays.ending)
-            return StateStays(*(padded(x[rows], capacity) for x in (subject, *rest, stays.last)))
-
+        n_subjects, *capacities = _capacities(data)
         units = units_of(data, order, n_subjects, seed, precision)
-        sample = Sample(
-            padded(whole.grid, n_slots, np.inf),
-            {h: arranged(whole.stays[h], n) for h, n in zip(whole.stays, n_stays, strict=True)},
-            padded(whole.recruited_slot[order], n_subjects),
-            units.weigh(units.count[:, None])[:, 0].astype(float),  # type: ignore[arg-type]
-            whole.graph,
-            whole.sampling,
-        )
-        return Cohort(data, order, units, sample)
+        return Cohort(data, order, units, _padded_sample(data, order, units, capacities))
+
+    def with_histories(self, data: Histories) -> "Cohort":
+        """Other histories of the same subjects, which the same replicates draw."""
+        sample = _padded_sample(data, self.order, self.units, _capacities(data)[1:])
+        return Cohort(data, self.order, self.units, sample)
 
     @property
     def grid(self) -> Times:
@@ -154,6 +140,34 @@ class Cohort(Subjects):
         ahead = slots + (self.grid[slots] < times * (1 - 1e-12))
         nobody = np.zeros(len(self.grid) + 1, np.int64)
         return np.array([self._risk_sets.get(state, nobody)[ahead] for state in states])
+
+
+def _capacities(data: Histories) -> tuple[int, ...]:
+    """Room for the subjects, the slots and each state's stays."""
+    whole = data.sample
+    sizes = [len(data), whole.n_slots, *(len(stays.exit) for stays in whole.stays.values())]
+    return reserve(whole.graph, sizes)
+
+
+def _padded_sample(data: Histories, order: Order, units: Units, room: Sequence[int]) -> Sample:
+    whole: Any = data.sample
+    position = np.empty(len(data), np.int32)
+    position[order] = np.arange(len(data))
+
+    def arranged(stays: Any, capacity: int) -> StateStays:
+        subject = position[stays.subject]
+        rows = _rows_by_subject(subject, len(data))
+        rest = (stays.entry, stays.exit, stays.entry_slot, stays.exit_slot, stays.ending)
+        return StateStays(*(padded(x[rows], capacity) for x in (subject, *rest, stays.last)))
+
+    return Sample(
+        padded(whole.grid, room[0], np.inf),
+        {h: arranged(whole.stays[h], n) for h, n in zip(whole.stays, room[1:], strict=True)},
+        padded(whole.recruited_slot[order], len(units.count)),
+        units.weigh(units.count[:, None])[:, 0].astype(float),  # type: ignore[arg-type]
+        whole.graph,
+        whole.sampling,
+    )
 
 
 def _rows_by_subject(

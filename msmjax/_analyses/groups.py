@@ -50,7 +50,8 @@ def covariate(data: Histories, name: str, option: str) -> pd.Series:
     if missing.any():
         raise DataError(
             f"{option}: column {name!r} is missing for subjects "
-            f"{listed(data.ids[missing].tolist())}. Fill in the values, or remove those subjects first."
+            f"{listed(data.ids[missing].tolist())}. "
+            "Fill in the values, or remove those subjects first."
         )
     return column
 

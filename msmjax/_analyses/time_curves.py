@@ -81,9 +81,9 @@ class TimeCurves(Quantity[Cohort]):
         later = jumps[jumps > s * (1 + 1e-12)]
         return later if len(later) else np.array([end])
 
-    def query(self, cohort: Cohort, case: Labels, points: Times) -> Query:
+    def query(self, cohort: Cohort, s: float, points: Times) -> Query:
         # Room for the jumps before s too, so that another s needs no other program.
-        s, jumps = start_of(case), self._jumps(cohort) if self.times is None else np.zeros(0)
+        jumps = self._jumps(cohort) if self.times is None else np.zeros(0)
         all_at_once = len(points) >= (jumps > s * (1 + 1e-12)).sum()
         return cohort.query(s, points, room=len(jumps) * all_at_once)
 

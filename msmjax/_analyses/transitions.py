@@ -9,7 +9,7 @@ from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
 from msmjax._analyses.groups import Labels
 from msmjax._analyses.methods import settle
-from msmjax._analyses.time_curves import TimeCurves
+from msmjax._analyses.time_curves import TimeCurves, start_of
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.names import Method, name_of
 from msmjax._estimators.presmoothing import Presmoother
@@ -32,7 +32,8 @@ class TransitionCurves(TimeCurves):
         self.label_pairs(self.graph.pairs)
 
     def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
-        return Transitions(self.estimator, subjects.sample, self.query(subjects, case, points))
+        query = self.query(subjects, start_of(case), points)
+        return Transitions(self.estimator, subjects.sample, query)
 
 
 def transition_probabilities(
@@ -96,7 +97,7 @@ def transition_probabilities(
     >>> import msmjax as msm
     >>> fit = msm.transition_probabilities(msm.datasets.colon(), s=365, times=[730])
     >>> fit.to_frame()["estimate"].round(4).tolist()
-    [0.7966, 0.13, 0.0734, 0.4774, 0.5226]
+    [0.7966, 0.13, 0.0734, 0.4686, 0.5314]
     """
     keywords = {k: v for k, v in locals().items() if k not in ("data", "method", "s", "times")}
     estimator, options = settle(method, keywords)

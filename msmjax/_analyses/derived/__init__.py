@@ -1,0 +1,1 @@
+"""Quantities derived from the hazards and the transition probabilities."""

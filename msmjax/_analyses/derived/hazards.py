@@ -1,0 +1,48 @@
+"""Cumulative hazards."""
+
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
+
+from msmjax._analyses.cohort import Cohort, Times
+from msmjax._analyses.engine import estimate
+from msmjax._analyses.groups import Labels
+from msmjax._analyses.methods import checked_options
+from msmjax._analyses.options import CommonOptions
+from msmjax._analyses.time_curves import TimeCurves, start_of
+from msmjax._estimators.aalen_johansen import AalenJohansen
+from msmjax._estimators.derived import CumulativeHazards
+from msmjax._estimators.statistic import Statistic
+from msmjax._results.curve_plots import Chart
+from msmjax._results.estimates import Estimates
+from msmjax._tables.read import read
+
+
+class _Hazards(TimeCurves):
+    title = "Cumulative hazards, Nelson-Aalen"
+    chart = Chart("time", "cumulative hazard", panels=("from_state", "to_state"), start="zero")
+    scale = "positive"
+    has_formula = True
+
+    def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
+        query = self.query(subjects, start_of(case), points)
+        return CumulativeHazards(subjects.sample, query, self.graph.edges)
+
+
+def cumulative_hazards(
+    data: Any, *, s: ArrayLike = 0, times: ArrayLike | None = None, **options: Unpack[CommonOptions]
+) -> Estimates:
+    """The Nelson-Aalen estimate of each move's cumulative hazard over (s, t].
+
+    The plug-in variance is the sum of d / Y², and the default limits are on the log scale.
+    Arguments and columns are those of `transition_probabilities`.
+
+    >>> import msmjax as msm
+    >>> fit = msm.cumulative_hazards(msm.datasets.colon(), times=[730])
+    >>> fit.to_frame()["estimate"].round(3).tolist()
+    [0.0]
+    """
+    settled, histories = checked_options(options), read(data)
+    quantity = _Hazards(histories, AalenJohansen(), s, times)
+    quantity.label_pairs(quantity.graph.edges)
+    return estimate(quantity, histories, settled)
