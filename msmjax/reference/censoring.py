@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .graphs import ILLNESS_DEATH, Edges
-from .inputs import Floats, illness_death_columns, times_from, undefined_rows, weighted
+from .inputs import Flags, Floats, illness_death_columns, times_from, undefined_rows, weighted
 from .paths import Path
 
 
@@ -48,22 +48,29 @@ def lin(
     """
     paths, w = weighted(paths, weights)
     z, e1, total, e = illness_death_columns(paths, edges)
-    g_z = uncensored(z, e1, w, events_first=True)
-    g_t = uncensored(total, e, w, events_first=True)
+
+    def mass(time: Floats, event: Floats, among: Callable[[float], Flags], u: float) -> float:
+        last = time.max(initial=-np.inf)
+        if len(time) and u >= last:
+            # G may be 0 here. Those who were censored at the very end keep their mass.
+            survivors = w[(time == last) & (event == 0)].sum() / w[time == last].sum()
+            return survivors * mass(time, event, among, np.nextafter(last, -np.inf))
+        g = uncensored(time, event, w, events_first=True)
+        return inverse_weighted(w[among(u) & (time > u)], g(u))
 
     def a(u: float) -> float:
-        return inverse_weighted(w[z > u], g_z(u))
+        return mass(z, e1, lambda u: z > u, u)
 
     def b(u: float) -> float:
-        return inverse_weighted(w[(z <= s) & (total > u)], g_t(u))
+        return mass(total, e, lambda u: z <= s, u)
 
     times = times_from(s, times)
     p = undefined_rows(times, ILLNESS_DEATH)
     for k, t in enumerate(times):
-        if a(s) > 0:
+        if (z > s).any():
             p11 = a(t) / a(s)
-            p12 = inverse_weighted(w[(s < z) & (z <= t) & (t < total)], g_t(t)) / a(s)
+            p12 = mass(total, e, lambda u: (s < z) & (z <= u), t) / a(s)
             p[k, 0] = p11, p12, 1 - p11 - p12
-        if b(s) > 0:
+        if ((z <= s) & (total > s)).any():
             p[k, 1] = 0, b(t) / b(s), 1 - b(t) / b(s)
     return p

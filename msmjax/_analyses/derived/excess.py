@@ -62,7 +62,7 @@ def excess_stay(data: Any, **options: Unpack[CommonOptions]) -> Estimates:
     >>> import msmjax as msm
     >>> fit = msm.excess_stay(msm.datasets.colon(), se=None)
     >>> fit.to_frame()["estimate"].round().tolist()
-    [0.0]
+    [-678.0, -1254.0, -614.0]
     """
     settled, histories = checked_options(options), read(data)
     return estimate(_Excess(histories), histories, settled)

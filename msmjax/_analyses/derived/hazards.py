@@ -40,7 +40,7 @@ def cumulative_hazards(
     >>> import msmjax as msm
     >>> fit = msm.cumulative_hazards(msm.datasets.colon(), times=[730])
     >>> fit.to_frame()["estimate"].round(3).tolist()
-    [0.0]
+    [0.492, 0.02, 1.828]
     """
     settled, histories = checked_options(options), read(data)
     quantity = _Hazards(histories, AalenJohansen(), s, times)

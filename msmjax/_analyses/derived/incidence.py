@@ -88,7 +88,7 @@ def cumulative_incidence(
     >>> import msmjax as msm
     >>> fit = msm.cumulative_incidence(msm.datasets.colon(), state=2, times=[730])
     >>> fit.to_frame()["estimate"].round(3).tolist()
-    [0.0]
+    [0.386]
     """
     (estimator, settled), histories = settle(method, options), read(data)
     position, origin = _position(histories, state), common_origin(histories, estimator)

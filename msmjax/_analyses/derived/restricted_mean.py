@@ -58,7 +58,7 @@ def time_in_state(
     >>> import msmjax as msm
     >>> fit = msm.time_in_state(msm.datasets.colon(), horizon=1825, se=None)
     >>> fit.to_frame()["estimate"].round().tolist()[:3]
-    [0.0]
+    [1148.0, 222.0, 455.0]
     """
     (estimator, settled), histories = settle(method, options), read(data)
     quantity = _TimeInState(histories, estimator, s, as_numbers("horizon", horizon))
