@@ -1,11 +1,14 @@
 """A simulated data set, and the stays that are seen of it."""
 
+from collections.abc import Callable
 from enum import IntFlag
 from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -73,7 +76,6 @@ class Paths(eqx.Module):
         sojourn: Float[Array, " subject"], total: Float[Array, " subject"], **rest: Any
     ) -> "Paths":
         """From the time in the first state and the time to death; equal if never ill."""
-        sojourn, total = lax.optimization_barrier((sojourn, total))
         states = jnp.stack([jnp.where(sojourn < total, 1, 2), jnp.full(sojourn.shape, 2)])
         return Paths(jnp.stack([sojourn, total]), states, **rest)
 
@@ -114,18 +116,56 @@ def most_moves(graph: Graph, state: int | None = None) -> int:
     return max((1 + most_moves(graph, j) for j in graph.destinations(state)), default=0)
 
 
+def _scan(step: Callable, carry: Any, inputs: Any, *, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan`; or, over a list, the same written out."""
+    if not isinstance(inputs, list):
+        return lax.scan(step, carry, inputs, reverse=reverse)
+    outputs = list(inputs)
+    for k in reversed(range(len(inputs))) if reverse else range(len(inputs)):
+        carry, outputs[k] = step(carry, inputs[k])
+    return carry, outputs
+
+
+def _fault(found: Bool[Array, " subject"], fault: Fault) -> Int[Array, " subject"]:
+    return found * jnp.int32(fault.value)
+
+
+def _faults(step: Step, graph: Graph) -> Int[Array, " subject"]:
+    codes = tuple(source * (graph.size + 1) + target + 1 for source, target in graph.edges)
+    known = (step.target < graph.size) & among(step.source, graph.transient)
+    known &= (step.target == -1) | among(step.source * (graph.size + 1) + step.target + 1, codes)
+    return step.present * (
+        _fault(~(step.exit >= step.entry), Fault.NOT_A_TIME)
+        | _fault(jnp.isposinf(step.exit), Fault.ENDLESS)
+        | _fault(~known, Fault.UNKNOWN_MOVE)
+    )
+
+
 def observed_steps(paths: Paths, graph: Graph) -> tuple[Step, Int[Array, " subject"]]:
     """The stays up to censoring, stacked as [step, subject], and each subject's `Fault` flags.
 
     As in `Histories.stays`, moves at one instant are one jump to the last of their states.
     """
+    steps, faults = each_step(paths, graph)
+    if isinstance(steps, list):
+        steps = jax.tree.map(lambda *fields: jnp.stack(fields), *steps)
+    if paths.truncation is not None:
+        last_seen = jnp.where(steps.present, steps.exit, 0).max(axis=0)
+        faults |= _fault(paths.truncation > last_seen, Fault.RECRUITED_LATE)
+        faults |= _fault(~(paths.truncation >= 0), Fault.NOT_A_TIME)
+    return steps, faults
+
+
+def each_step(paths: Paths, graph: Graph) -> tuple[Any, Int[Array, " subject"]]:
+    """`observed_steps`, blind to truncation. A few steps come as a list, which XLA can fuse."""
     times, states, end = paths.times, paths.states, paths.censoring
     n_steps = min(len(times) + 1, most_moves(graph)) if graph.progressive else len(times)
     spare = ((0, max(n_steps - len(times), 0)), (0, 0))
     times = jnp.pad(times, spare, constant_values=jnp.inf)[:n_steps]
     states = jnp.pad(states, spare)[:n_steps]
-    # A loop would keep XLA from fusing the few steps of a progressive graph.
-    unroll = n_steps <= 4
+
+    def paired(first: Any, second: Any) -> Any:
+        return list(zip(first, second, strict=True)) if n_steps <= 4 else (first, second)
 
     def advance(carry: tuple, move: tuple[Array, Array]) -> tuple[tuple, Step]:
         (going, source, entry), (time, state) = carry, move
@@ -133,30 +173,16 @@ def observed_steps(paths: Paths, graph: Graph) -> tuple[Step, Int[Array, " subje
         step = Step(going, source, jnp.where(moved, state, -1), entry, jnp.minimum(time, end))
         return (going & moved & among(state, graph.transient), state, time), step
 
-    def merge(later: Step, step: Step) -> tuple[Step, Step]:
+    def merge(carry: tuple[Step, Array], item: tuple[Step, Array]) -> tuple[tuple, Step]:
+        (later, faults), (step, is_first) = carry, item
         instant = later.present & (later.exit == later.entry) & (later.target >= 0)
         step = step._replace(target=jnp.where(instant, later.target, step.target))
-        return step, step
+        seen = step._replace(present=step.present & ((step.exit != step.entry) | is_first))
+        return (step, faults | _faults(seen, graph)), seen
 
     first = (jnp.ones(end.shape, bool), paths.start, jnp.zeros_like(end))
-    (going, _, reached), steps = lax.scan(advance, first, (times, states), unroll=unroll)
-    nobody = Step(jnp.zeros(end.shape, bool), *(field[0] for field in steps[1:]))
-    _, steps = lax.scan(merge, nobody, steps, reverse=True, unroll=unroll)
-    lasts = (steps.exit != steps.entry) | (jnp.arange(n_steps) == 0)[:, None]
-    steps = steps._replace(present=steps.present & lasts)
-
-    codes = tuple(source * (graph.size + 1) + target + 1 for source, target in graph.edges)
-    known = (steps.target < graph.size) & among(steps.source, graph.transient)
-    known &= (steps.target == -1) | among(steps.source * (graph.size + 1) + steps.target + 1, codes)
-    faults = {
-        Fault.NOT_A_TIME: (steps.present & ~(steps.exit >= steps.entry)).any(axis=0),
-        Fault.ENDLESS: (steps.present & jnp.isposinf(steps.exit)).any(axis=0),
-        Fault.UNKNOWN_MOVE: (steps.present & ~known).any(axis=0),
-        Fault.OUT_OF_MOVES: going & (reached < end),
-    }
-    if paths.truncation is not None:
-        last_seen = jnp.where(steps.present, steps.exit, 0).max(axis=0)
-        faults[Fault.RECRUITED_LATE] = paths.truncation > last_seen
-        faults[Fault.NOT_A_TIME] |= ~(paths.truncation >= 0)
-    flags = [found * jnp.int32(fault.value) for fault, found in faults.items()]
-    return steps, sum(flags[1:], flags[0])
+    (going, _, reached), steps = _scan(advance, first, paired(times, states))
+    nobody = Step(jnp.zeros(end.shape, bool), paths.start, paths.start, end, end)
+    last = nobody, _fault(going & (reached < end), Fault.OUT_OF_MOVES)
+    (_, faults), steps = _scan(merge, last, paired(steps, np.arange(n_steps) == 0), reverse=True)
+    return steps, faults

@@ -50,10 +50,11 @@ def plot_study(
     for panel, rows in panels:
         for method, own, style in _by_method(rows):
             (entries[method],) = panel.plot(own[axis], own["mean"], **style)
-            thin = style | {"linewidth": 0.7, "marker": style["marker"] and "_"}
+            thin: dict[str, Any] = style | {"linewidth": 0.7, "marker": style["marker"] and "_"}
             panel.plot(own[axis], own[["lower", "upper"]], **thin)
         if own["truth"].notna().any():
-            dotted = {"color": "black", "linestyle": ":", "marker": style["marker"] and "x"}
+            dotted: dict[str, Any] = {"color": "black", "linestyle": ":"}
+            dotted["marker"] = style["marker"] and "x"
             (entries["true value"],) = panel.plot(own[axis], own["truth"], **dotted)
     shared_legend(figure, entries)
     return figure

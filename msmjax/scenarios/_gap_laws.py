@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Key
 
 from msmjax.scenarios._laws import Exponential, Hazard, Times, Weibull
-from msmjax.scenarios._parameters import number, power, require
+from msmjax.scenarios._parameters import log, number, power, require
 
 
 class GapLaw(eqx.Module):
@@ -64,7 +64,7 @@ class FarlieGumbelMorgenstern(GapLaw):
         u, v = 1 - jax.random.uniform(key, (2, n))
         tilt = self.theta * (1 - 2 * u)
         second = 2 * v / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * v))
-        return jnp.stack([-jnp.log(u), -jnp.log(jnp.minimum(second, 1))])
+        return jnp.stack([-log(u), -log(jnp.minimum(second, 1))])
 
     def survival(self, x: Times, y: Times) -> Times:
         return jnp.exp(-x - y) * (1 + self.theta * jnp.expm1(-x) * jnp.expm1(-y))

@@ -19,8 +19,8 @@ _PROGRESSIVE = ((0, 1), (1, 2))
 
 def _on_grid(gaps: GapLaw, x: ArrayLike, y: ArrayLike, rate: ArrayLike = 1) -> Float[Array, "x y"]:
     require_x64()
-    x, y = (rate * jnp.atleast_1d(jnp.asarray(axis, float)) for axis in (x, y))
-    return gaps.distribution(x[:, None], y[None])
+    xs, ys = (jnp.atleast_1d(jnp.asarray(axis, float)) * rate for axis in (x, y))
+    return gaps.distribution(xs[:, None], ys[None])
 
 
 class GapTimes(CopulaIllnessDeath):

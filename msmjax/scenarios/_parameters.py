@@ -8,7 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
+
+_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
 def number(value: Any) -> Any:
@@ -44,3 +47,20 @@ def power(base: Any, exponent: Any) -> Array:
     """For a base of at least 0 and a positive exponent, with finite derivatives at 0."""
     positive = base > 0
     return jnp.where(positive, jnp.where(positive, base, 1.0) ** exponent, 0)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of positive float64 values, to rounding. XLA does not vectorise its own, nor
+    the random numbers that it is fused with."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    series = jnp.zeros_like(z)
+    for k in range(21, 0, -2):
+        series = series * (z * z) + 2 / k
+    return z * series + exponent.astype(jnp.int32) * math.log(2)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)

@@ -54,12 +54,11 @@ def _refuse_too_many(count: float) -> None:
 
 
 def _known(truth: Callable, shape: tuple[int, ...], *points: Any, **given: Any) -> Any:
-    try:
-        inspect.signature(truth).bind(*points, **given)
-    except TypeError:
-        if given:
+    if given:
+        try:
+            inspect.signature(truth).bind(*points, **given)
+        except TypeError:
             return None
-        raise
     try:
         with jax.enable_x64(True):
             values = np.asarray(truth(*points, **given), float)
@@ -109,7 +108,7 @@ def transition_cells(scenario: Scenario, s: Any, times: Any, horizon: Any, step:
 
     pairs = list(zip(starts, table, strict=True))
     return Cells(
-        TransitionTarget(np.column_stack([starts, table]).ravel(), len(starts)),  # type: ignore[arg-type]
+        TransitionTarget(np.column_stack([starts, table])),  # type: ignore[arg-type]
         n_pairs * table.size,
         (points[:, None] + table.size * np.arange(n_pairs)).ravel(),
         {
@@ -168,11 +167,11 @@ def conditional(cells: Cells, options: Options, covariates: Mapping[str, Any]) -
         cells,
         target=ConditionalTarget(
             cells.target,
-            at,
+            at,  # type: ignore[arg-type]
             kernel,
             name,
             options.kernel,
-            options.local_linear,  # type: ignore[arg-type]
+            options.local_linear,
         ),
         size=cells.size * len(at),
         index=(cells.index * len(at) + np.arange(len(at))[:, None]).ravel(),

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,29 +20,51 @@ from msmjax._batch.study.totals import Totals
 from msmjax._batch.threads import with_progress
 from msmjax._estimators.gaps import as_gap_estimator, gap_name_of
 from msmjax._estimators.names import as_estimator, name_of, refusal
-from msmjax._kernels.graph import Graph
+from msmjax._estimators.presmoother_names import as_presmoother
 from msmjax._kernels.sample import Sampling
-from msmjax.scenarios._base import as_values
+from msmjax.scenarios._base import Scenario, as_values, graph_of
 
 # Fitting this many subjects of padding takes about as long as compiling an estimator.
 _PADDING_WORTH_A_COMPILATION = 3_000_000
+_OWN_PRESMOOTHERS = ("true_presmoother", "presmoother_family")
+_OPTIONS = {
+    False: ("presmooth", "ties", "denominator"),
+    True: ("presmooth", "ties", "variant", "bandwidth"),
+}
 
 
-def named_methods(methods: Any, graph: Graph, sampling: Sampling, *, gaps: bool) -> dict[str, Any]:
+def _estimator(method: Any, scenario: Scenario, gaps: bool) -> Any:
+    """From a name or an estimator, or from a mapping with its `method` and its options."""
+    options = dict(method) if isinstance(method, Mapping) else {"method": method}
+    if "method" not in options or not set(options) <= {"method", *_OPTIONS[gaps]}:
+        raise ValueError(
+            f"{method!r} must have a method, and may have {', '.join(_OPTIONS[gaps])}."
+        )
+    presmooth = options.get("presmooth")
+    if isinstance(presmooth, str) and presmooth in _OWN_PRESMOOTHERS:
+        if not hasattr(scenario, presmooth):
+            raise ValueError(f"{type(scenario).__name__} has no {presmooth}. Use a fitted one.")
+        presmooth = getattr(scenario, presmooth)()
+    options["presmooth"] = as_presmoother(presmooth)
+    return as_gap_estimator(**options) if gaps else as_estimator(**options)
+
+
+def named_methods(
+    methods: Any, scenario: Scenario, sampling: Sampling, *, gaps: bool
+) -> dict[str, Any]:
     """The estimators by the names that the result shows."""
-    make, name = (as_gap_estimator, gap_name_of) if gaps else (as_estimator, name_of)
+    graph, make = graph_of(scenario), partial(_estimator, scenario=scenario, gaps=gaps)
     if isinstance(methods, Mapping):
         found = {str(label): make(method) for label, method in methods.items()}
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
-        found = {name(estimator): estimator for estimator in map(make, listed)}  # type: ignore[arg-type]
+        found = {gap_name_of(own) if gaps else name_of(own): own for own in map(make, listed)}
         if len(found) < len(listed):
             raise ValueError(
                 "Two methods have the same name. Name them yourself: methods={'a': ..., 'b': ...}."
             )
     if not found:
         raise ValueError("methods is empty. Give at least one.")
-    estimator: Any
     for label, estimator in found.items():
         if reason := estimator.objection(graph, sampling):
             plain = f"Method {label!r} {reason}."

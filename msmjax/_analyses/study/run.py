@@ -14,6 +14,7 @@ from msmjax._analyses.study import jobs
 from msmjax._analyses.study.cells import conditional, gap_cells, transition_cells
 from msmjax._analyses.study.intervals import KINDS, BootstrapLimits
 from msmjax._analyses.study.single import drawn_shapes
+from msmjax._batch.study import sweeping
 from msmjax._batch.study.executors import check_executor
 from msmjax._batch.study.job import Design, Job
 from msmjax._batch.study.programs import Fit
@@ -67,7 +68,8 @@ def run_study(
     Args:
         scenario: As for `simulate`.
         methods: A list of names or estimators, or a mapping from your own labels to them.
-            Efficiency is relative to the first.
+            Efficiency is relative to the first. One with options is an estimator, or a mapping
+            such as {"method": "paj", "presmooth": "probit"}.
         n: One or several sample sizes.
         s: One or several starting times; by default 0.
         times: The values of t; each s takes those from s on. Or else give
@@ -121,11 +123,11 @@ def run_study(
 
     shapes = drawn_shapes(scenario, sizes[-1])
     sampling: Any = "complete" if shapes.truncation is None else "truncated"
-    named = jobs.named_methods(methods, graph, sampling, gaps=gaps)
+    named = jobs.named_methods(methods, scenario, sampling, gaps=gaps)
     cells = (
         gap_cells(scenario, x, y) if gaps else transition_cells(scenario, s, times, horizon, step)
     )
-    curves = n_given * (1 if gaps else cells.target.n_starts)
+    curves = n_given * (1 if gaps else len(cells.target.table))
     if given is not None:
         cells = conditional(cells, options, shapes.covariates)
     n_cells = len(cells.index)
@@ -144,10 +146,9 @@ def run_study(
         fits = [Fit(cells.target, method, real, graph, precision) for method in named.values()]
         design = Design(scenario, fits, centre)
         rows = max(capacity * len(shapes.times) * curves, cells.size // 2)
-        limits = BootstrapLimits(ci, level)
-        return Job(
-            design, size, capacity, seed, cells.index, n_kept, rows, chunk_size, n_boot, limits
-        )
+        sweeps = sampling == "complete" and not n_boot and sweeping.suits(fits, capacity)
+        how = chunk_size, n_boot, BootstrapLimits(ci, level), sweeps
+        return Job(design, size, capacity, seed, cells.index, n_kept, rows, *how)
 
     work = list(map(job, sizes, jobs.capacities(sizes, replicates * n_given * (1 + (n_boot or 0)))))
     store = None

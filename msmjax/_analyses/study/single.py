@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -12,24 +11,23 @@ import pandas as pd
 from msmjax import _limits
 from msmjax._analyses.options import check_integer
 from msmjax._batch.draws import data_seed, draw_one, refuse_faults
+from msmjax._batch.keys import replicate_keys
+from msmjax._batch.study.packed import Packed
 from msmjax._tables.histories import Histories, Stays
 from msmjax.scenarios._base import Scenario, as_scenario, as_values, checked_draw, graph_of
 
 
 # Unlike `eqx.filter_eval_shape`, a jitted function remembers what it has traced.
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _draw(arrays: list, rest: tuple, structure: Any, n: int) -> Any:
-    leaves = [other if array is None else array for array, other in zip(arrays, rest, strict=True)]
-    return checked_draw(structure.unflatten(leaves), jax.random.key(0, impl="philox4x32"), n)
+@partial(jax.jit, static_argnums=1)
+def _draw(scenario: Packed[Scenario], n: int) -> Any:
+    key = replicate_keys(data_seed(0, n), np.zeros(1, np.uint32))[0]  # type: ignore[arg-type]
+    return checked_draw(scenario.tree, key, n)
 
 
 def drawn_shapes(scenario: Scenario, n: int) -> Any:
     """The shapes of a draw, which is refused if it is absurdly large."""
-    leaves, structure = jax.tree.flatten(scenario)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     with jax.enable_x64(True):
-        shapes = _draw.eval_shape(arrays, rest, structure, n)
+        shapes = _draw.eval_shape(Packed.of(scenario), n)
     if shapes.times.size > 2 * _limits.MAX_ROWS:
         raise ValueError(
             f"n={n:,} with {len(shapes.times)} moves each is more than {2 * _limits.MAX_ROWS:,} "

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from msmjax._batch.study.job import Job
-from msmjax._batch.study.totals import FITS, INTERVALS, MOMENTS, Totals
+from msmjax._batch.study.totals import FITS, INTERVALS, MOMENTS, Kept, Totals
 from msmjax._errors import DataWarning, listed, warn
 
 FORMAT, VERSION = "msmjax-study", 1
@@ -111,7 +111,9 @@ class Checkpoint:
                 totals.fits[:, column] = array(name, len(totals.fits))
             estimates = array("estimates", len(totals.fits), job.n_cells, n_kept).astype(float)
         if n_kept:
-            totals.kept[replicates.start] = list(estimates)
+            totals.kept[replicates.start] = [
+                Kept([own.T], np.arange(job.n_cells), n_kept) for own in estimates
+            ]
         return totals
 
     def restore(self, job: Job, replicates: int, totals: Totals) -> list[range]:

@@ -6,36 +6,48 @@ from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from msmjax._batch.chunking import plan_chunks
 from msmjax._batch.draws import data_seed, refuse_faults
 from msmjax._batch.keys import seed_words
-from msmjax._batch.study import programs
-from msmjax._batch.study.programs import Fit
-from msmjax._batch.study.totals import MOMENTS, Totals
+from msmjax._batch.study import programs, sweeping
+from msmjax._batch.study.packed import Packed
+from msmjax._batch.study.programs import Fit, Parts
+from msmjax._batch.study.totals import MOMENTS, Kept, Totals
 from msmjax._batch.threads import on_each_device
 from msmjax._estimators.presmoothing import FitStatus
+from msmjax._kernels.drawn_sample import Drawn, Ranks
+from msmjax._kernels.marks import Marks
 from msmjax.scenarios._base import Scenario
 
 PerCell = Float[np.ndarray, " cell"]
 Limits = Callable[[PerCell, Float[np.ndarray, "cell replicate"]], tuple[PerCell, PerCell]]
 _MEMORY = 2e9
-GROUP = 32
 # A limit that misses the truth by rounding alone covers it, as at t = s.
 _ROUNDING = {"float64": 1e-10, "float32": 1e-6}
 
 
 class Design(NamedTuple):
-    """What goes to the device. `centre` has the truth, or 0, for every cell of the target."""
+    """`centre` has the truth, or 0, for every cell of the target."""
 
     scenario: Scenario
     fits: list[Fit]
     centre: PerCell
+
+
+class _Placed(NamedTuple):
+    """A design on one device."""
+
+    scenario: Packed[Scenario]
+    fits: list[Packed[Fit]]
+    asked: Any
+    centre: Any
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,7 @@ class Job:
     chunk_size: int | None
     n_boot: int | None
     limits: Limits
+    sweeps: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -65,19 +78,21 @@ class Job:
         if jax.default_backend() != "cpu":
             size = plan_chunks(self.rows, _MEMORY).chunk_size
         else:
-            size = 1 << max(min(100_000 // self.rows, 128).bit_length() - 1, 0)
+            size = 1 << max(min(160_000 // self.rows, 128).bit_length() - 1, 0)
         return min(size, self.chunk_size or size)
 
 
-_placed: OrderedDict[str, list[Design]] = OrderedDict()
+_placed: OrderedDict[str, list[_Placed]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _design_on_device(job: Job, index: int) -> Design:
+def _design_on_device(job: Job, index: int) -> _Placed:
     """A worker keeps its first copy: a function unpickled anew would be compiled anew."""
     with _lock:
         if job.token not in _placed:
-            _placed[job.token] = on_each_device(job.design)
+            scenario, fits, centre = job.design
+            packed = Packed.of(scenario), list(map(Packed.of, fits))
+            _placed[job.token] = on_each_device(_Placed(*packed, fits[0].target.asked, centre))
             while len(_placed) > 16:
                 _placed.popitem(last=False)
         copies = _placed[job.token]
@@ -95,28 +110,58 @@ def run_chunk(
 
     design, size = _design_on_device(job, index), job.batch_size
     totals = Totals.empty(len(design.fits), job.n_cells)
-    with jax.enable_x64(True):
+    (device,) = design.centre.devices()
+    with jax.enable_x64(True), jax.default_device(device):
         for offset in range(0, len(replicates), size):
             carry_on()
             _run_batch(job, design, index, replicates[offset : offset + size], totals, carry_on)
     return totals
 
 
+class _Batch:
+    """The data sets of one device call, put in order when a form is first asked for."""
+
+    def __init__(self, job: Job, design: _Placed, numbers: range) -> None:
+        self.job, self.design, self.count = job, design, len(numbers)
+        first, seed = np.asarray(numbers.start), data_seed(job.seed, job.n)
+        self.paths = programs.draw(design.scenario, job.n, job.batch_size, seed, first)
+
+    @cached_property
+    def general(self) -> tuple[Drawn, Ranks]:
+        graph = self.job.design.fits[0].graph
+        drawn, faults = programs.observe(self.paths, graph, self.job.capacity)
+        refuse_faults(np.asarray(faults)[: self.count])
+        return drawn, programs.sort(drawn, self.design.asked)
+
+    @cached_property
+    def for_sweeps(self) -> tuple[Any, Marks, Bool[np.ndarray, " data"]]:
+        exits, faults, starts_ill = sweeping.observe(self.paths, self.job.capacity)
+        refuse_faults(np.asarray(faults)[: self.count])
+        marks = sweeping.sort(exits, self.design.asked)
+        return exits, marks, np.asarray(marks.irregular) | np.asarray(starts_ill)
+
+    def estimate(self, fit: Packed[Fit]) -> tuple[Parts, Any]:
+        if not self.job.sweeps:
+            return programs.estimate(fit, *self.general)
+        exits, marks, irregular = self.for_sweeps
+        if irregular.all():
+            return programs.estimate(fit, *self.general)
+        swept = sweeping.estimate(fit, exits, marks)
+        if not irregular[: self.count].any():
+            return swept
+        # Each data set takes its own way, so that its neighbours in the batch do not matter.
+        general = programs.estimate(fit, *self.general)
+        return jax.tree.map(lambda a, b: np.where(irregular, a.T, b.T).T, general, swept)
+
+
 def _run_batch(
-    job: Job, design: Design, index: int, batch: range, totals: Totals, carry_on: Callable
+    job: Job, design: _Placed, index: int, batch: range, totals: Totals, carry_on: Callable
 ) -> None:
-    count, seed = len(batch), data_seed(job.seed, job.n)
-    with jax.default_device(next(iter(design.centre.devices()))):  # type: ignore[attr-defined]
-        first: Any = np.asarray(batch.start)
-        drawn, faults = programs.draw(
-            design.scenario, job.n, job.capacity, job.batch_size, seed, first
-        )
-    refuse_faults(np.asarray(faults)[:count])
-    ranks = programs.sort(drawn, design.fits[0].target.asked)
+    count, data = len(batch), _Batch(job, design, batch)
     # Chunks start on different methods, so that threads compile different programs.
     found = {}
     for method in np.roll(range(len(design.fits)), index):
-        found[method] = programs.estimate(design.fits[method], drawn, ranks, GROUP)
+        found[method] = data.estimate(design.fits[method])
         carry_on()
     kept = []
     for method, fit in enumerate(design.fits):
@@ -125,18 +170,19 @@ def _run_batch(
         totals.sums[method, : len(MOMENTS)] += np.asarray(sums)[:, job.cells]
         flags = np.asarray(status)[:count]
         totals.fits[method] += np.count_nonzero([flags, flags & FitStatus.NOT_CONVERGED.value], 1)
-        if job.n_boot or batch.start < job.n_kept:
-            estimates = np.concatenate(values, axis=1)[:count].T[job.cells]
-            kept.append(estimates[:, : job.n_kept - batch.start])
-        for position, number in enumerate(batch if job.n_boot else ()):
-            resampled = _bootstrap(job, design, (fit, drawn, ranks), position, number, carry_on)
+        kept.append(Kept(values, job.cells, min(count, job.n_kept - batch.start)))
+        if not job.n_boot:
+            continue
+        estimates = Kept(values, job.cells, count).estimates()
+        for position, number in enumerate(batch):
+            resampled = _bootstrap(job, design, (fit, *data.general), position, number, carry_on)
             totals.sums[method, len(MOMENTS) :] += _score(job, estimates[:, position], resampled)
     if batch.start < job.n_kept:
-        totals.kept[batch.start] = kept
+        totals.kept[batch.start] = [run.on_host() for run in kept]
 
 
 def _bootstrap(
-    job: Job, design: Design, data: tuple, position: int, number: int, carry_on: Callable
+    job: Job, design: _Placed, data: tuple, position: int, number: int, carry_on: Callable
 ) -> Float[np.ndarray, "cell replicate"]:
     assert job.n_boot is not None
     most, seed = plan_chunks(job.rows, _MEMORY).chunk_size, seed_words(job.seed, 1, job.n)

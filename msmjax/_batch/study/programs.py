@@ -4,6 +4,7 @@ Drawing, sorting, fitting and summing are compiled apart, so that a new scenario
 estimator and a new method no scenario. Arrays pass between them on the device.
 """
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,30 +15,38 @@ from jaxtyping import Array, Float, Int
 
 from msmjax._batch.draws import draw_paths
 from msmjax._batch.keys import Seed, replicate_keys
+from msmjax._batch.study.packed import Packed, program, wide_program
 from msmjax._batch.study.targets import DataSet, Estimates, Target
 from msmjax._batch.units import draw_counts
 from msmjax._kernels.drawn_sample import Drawn, Ranks, rank, sample_of
 from msmjax._kernels.graph import Graph
-from msmjax._kernels.paths import observed_steps
+from msmjax._kernels.paths import Paths, observed_steps
 from msmjax._kernels.sample import Weights
-from msmjax.scenarios._base import Scenario, graph_of
+from msmjax._kernels.scans import by_platform
+from msmjax.scenarios._base import Scenario
 
 Parts = list[Float[Array, "data cell"]]
 Number = Int[Array, ""]
+# The data sets that a CPU fits at once.
+_IN_CACHE = 8
 
 
-@eqx.filter_jit
-def draw(
-    scenario: Scenario, n: int, capacity: int, size: int, seed: Seed, first: Number
-) -> tuple[Drawn, Int[Array, " data"]]:
-    """`size` data sets from number `first`, with their `Fault` flags."""
-    paths = draw_paths(scenario, n, seed, first + jnp.arange(size))
-    steps, faults = jax.vmap(lambda one: observed_steps(one, graph_of(scenario)))(paths)
+@partial(wide_program, static_argnums=(1, 2))
+def draw(scenario: Packed[Scenario], n: int, size: int, seed: Seed, first: Number) -> Paths:
+    """`size` data sets from number `first`. In a larger program, XLA would draw each random
+    number again wherever it is used."""
+    return draw_paths(scenario.tree, n, seed, first + jnp.arange(size))
+
+
+@partial(program, static_argnums=(1, 2))
+def observe(paths: Paths, graph: Graph, capacity: int) -> tuple[Drawn, Int[Array, " data"]]:
+    """What is seen of the data sets, and their `Fault` flags."""
+    steps, faults = jax.vmap(partial(observed_steps, graph=graph))(paths)
     drawn = Drawn(steps, paths.truncation, paths.covariates)
     return drawn.padded(capacity), jnp.bitwise_or.reduce(faults, axis=1)
 
 
-sort = jax.jit(rank)
+sort = program(rank)
 
 
 class Fit(eqx.Module):
@@ -56,16 +65,23 @@ class Fit(eqx.Module):
         return self.target(self.method, DataSet(sample, ranks.asked, drawn.covariates), weights)
 
 
-@eqx.filter_jit
-def estimate(fit: Fit, drawn: Drawn, ranks: Ranks, group: int) -> tuple[Parts, Int[Array, " data"]]:
-    """The estimates in each data set, `group` of them at a time so as to stay in the cache."""
-    parts, status = lax.map(lambda data: fit(*data), (drawn, ranks), batch_size=group)
+@program
+def estimate(packed: Packed[Fit], drawn: Drawn, ranks: Ranks) -> tuple[Parts, Int[Array, " data"]]:
+    """The estimates in each data set."""
+    fit = packed.tree
+
+    def in_groups(data: tuple) -> Estimates:
+        return lax.map(lambda one: fit(*one), data, batch_size=_IN_CACHE)
+
+    parts, status = by_platform(
+        (drawn, ranks), cpu=in_groups, parallel=lambda data: jax.vmap(fit)(*data)
+    )
     return [part[:, :, 0] for part in parts], status[:, 0]
 
 
-@eqx.filter_jit
+@partial(program, static_argnames="size")
 def resample(
-    fit: Fit,
+    packed: Packed[Fit],
     drawn: Drawn,
     ranks: Ranks,
     seed: Seed,
@@ -76,6 +92,7 @@ def resample(
 
     `numbers` are its position in `drawn`, its number in the study, and the first replicate.
     """
+    fit = packed.tree
     drawn, ranks = jax.tree.map(lambda x: x[numbers[0]], (drawn, ranks))
     numbers = numbers.astype(jnp.uint32)
     own_seed: Any = jax.random.key_data(replicate_keys(seed, numbers[1:2])[0])
@@ -84,24 +101,23 @@ def resample(
     return fit(drawn, ranks, counts)[0]
 
 
-@jax.jit
+@program
 def add_up(
     values: Parts, reference: Parts | None, centre: Float[Array, " cell"], count: Number
 ) -> Float[Array, "sum cell"]:
     """The `MOMENTS` of the first `count` data sets. The first method has no other `reference`."""
     wanted = (jnp.arange(len(values[0])) < count)[:, None]
+    centres = jnp.split(centre[None], len(values), axis=1)
 
-    def errors(parts: Parts) -> Float[Array, "data cell"]:
-        error = jnp.concatenate(parts, axis=1).astype(float) - centre[None]
-        return jnp.where(wanted, error, jnp.nan)
+    def moments(own: Array, other: Array, centre: Array) -> list[Float[Array, " cell"]]:
+        error, other = (jnp.where(wanted & jnp.isfinite(x), x - centre, 0) for x in (own, other))
+        square, defined = error * error, (wanted & jnp.isfinite(own)).astype(float)
+        terms = [defined, error, square, square * error, square * square, jnp.abs(error)]
+        terms += [] if reference is None else [square * other * other]
+        zeros = [0.0] * len(terms)
+        sums = lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+        return [*sums, sums[4]] if reference is None else sums
 
-    def add(sums: tuple, errors: tuple[Array, Array]) -> tuple[tuple, None]:
-        error, other = (jnp.where(jnp.isfinite(x), x, 0) for x in errors)
-        square = error * error
-        terms = (jnp.isfinite(errors[0]), error, square, square * error, square * square)
-        terms += (jnp.abs(error), square * other * other)
-        return tuple(total + term for total, term in zip(sums, terms, strict=True)), None
-
-    own = errors(values)
-    both = own, own if reference is None else errors(reference)
-    return jnp.stack(lax.scan(add, (jnp.zeros_like(centre),) * 7, both, unroll=8)[0])
+    return jnp.block(
+        [list(row) for row in zip(*map(moments, values, reference or values, centres), strict=True)]
+    )

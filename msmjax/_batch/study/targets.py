@@ -25,8 +25,10 @@ class DataSet(NamedTuple):
 
 
 class Target(eqx.Module):
-    # The times whose slots it needs, which are looked up once for all methods.
-    asked: eqx.AbstractVar[Float[Array, " time"]]
+    @property
+    @abstractmethod
+    def asked(self) -> Float[Array, " time"]:
+        """The times whose slots it needs, which are looked up once for all methods."""
 
     @abstractmethod
     def __call__(self, method: Any, data: DataSet, weights: Weights) -> Estimates:
@@ -37,8 +39,11 @@ class TransitionTarget(Target):
     """Cells run through [pair, s, time]."""
 
     # Each s, followed by its times.
-    asked: Float[Array, " time"]
-    n_starts: int = eqx.field(static=True)
+    table: Float[Array, "s time"]
+
+    @property
+    def asked(self) -> Float[Array, " time"]:
+        return self.table.ravel()
 
     def __call__(self, method: Any, data: DataSet, weights: Weights) -> Estimates:
         def from_start(times: Array, slots: Array) -> Curves:
@@ -46,8 +51,7 @@ class TransitionTarget(Target):
             return method.curves(data.sample, query, weights)
 
         # What does not depend on s, the presmoothing above all, is computed once.
-        tables = (x.reshape(self.n_starts, -1) for x in (self.asked, data.slots))
-        values, status = jax.vmap(from_start)(*tables)
+        values, status = jax.vmap(from_start)(self.table, data.slots.reshape(self.table.shape))
         parts = [values[pair].reshape(-1, weights.shape[1]) for pair in data.sample.graph.pairs]
         return parts, jnp.bitwise_or.reduce(status, axis=0)
 

@@ -1,6 +1,7 @@
 """What is kept of a range of replicates. Its size does not depend on their number."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,12 +17,26 @@ FITS = ("fallbacks", "not_converged")
 Sums = Float[np.ndarray, "method sum cell"]
 
 
+class Kept(NamedTuple):
+    """Estimates as a device gave them. Most studies never need them put in order."""
+
+    parts: list[Float[Any, "data cell"]]
+    cells: Int[np.ndarray, " cell"]
+    n_data: int
+
+    def on_host(self) -> "Kept":
+        return self._replace(parts=[np.asarray(part)[: self.n_data] for part in self.parts])
+
+    def estimates(self) -> Float[np.ndarray, "cell replicate"]:
+        return np.concatenate(self.parts, axis=1, dtype=float)[: self.n_data].T[self.cells]
+
+
 @dataclass
 class Totals:
     sums: Sums
     fits: Int[np.ndarray, "method 2"]
     # The estimates of the study's first replicates, in runs, by the number of each run's first.
-    kept: dict[int, list[Float[np.ndarray, "cell replicate"]]] = field(default_factory=dict)
+    kept: dict[int, list[Kept]] = field(default_factory=dict)
 
     @staticmethod
     def empty(n_methods: int, n_cells: int) -> "Totals":
@@ -37,5 +52,5 @@ class Totals:
         return self.sums[:, (MOMENTS + INTERVALS).index(name)]
 
     def estimates(self, method: int) -> Float[np.ndarray, "cell replicate"]:
-        runs = [self.kept[first][method] for first in sorted(self.kept)]
+        runs = [self.kept[first][method].estimates() for first in sorted(self.kept)]
         return np.concatenate([np.empty((self.sums.shape[2], 0)), *runs], axis=1)

@@ -1,0 +1,93 @@
+"""Presmoothing in many data sets at once, each with regressors of its own."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Float
+
+from msmjax._estimators.base import Status
+from msmjax._estimators.binary_regression import degeneracy, fitted_or_flags, standardised_design
+from msmjax._estimators.logistic import Logistic
+from msmjax._estimators.presmoothing import Model, Presmoother, Regression
+from msmjax._kernels.newton import Coefficients, Evaluation, maximise
+
+Table = Float[Array, "data subject"]
+Flags = Bool[Array, "data subject"]
+_ROOT_2 = math.sqrt(2)
+# The likelihood is a product of a factor within √2 of 1 for each subject, which must be a float.
+MOST_SUBJECTS = 2000
+
+
+def presmooth_each(
+    presmoother: Presmoother, model: Model, regressors: list[Table], event: Flags, members: Flags
+) -> tuple[Table, Status]:
+    """The fitted probability of an event among the members of each data set."""
+    weights = members.astype(float)
+    if type(presmoother) is Logistic and presmoother.features is None:
+        return _logistic(regressors, event.astype(float), weights)
+
+    def one(regressors: Array, event: Array, weights: Array) -> tuple[Array, Array]:
+        problem = Regression(regressors, event.astype(jnp.int32), weights[:, None], weights, model)
+        fitted, status = presmoother.fit(problem)
+        return fitted[:, 0], status[0]
+
+    return jax.vmap(one)(jnp.stack(regressors, axis=2), event, weights)
+
+
+def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Table, Status]:
+    """`Logistic.fit`, with the data sets as the replicates of one Newton search."""
+    scaled = [jax.vmap(standardised_design)(x[:, :, None], weights)[:, 1] for x in regressors]
+    # By subject: its regressors, and 1 for an event, -1 for a censoring and 0 for a non-member.
+    subjects = [x.T for x in scaled], (weights * (2 * flags - 1)).T
+    terms = range(1 + len(scaled))
+    pairs = list(combinations_with_replacement(terms, 2))
+
+    def predictor(columns: list[Array], coefficients: Sequence[Array]) -> Array:
+        return sum(map(jnp.multiply, columns, coefficients[1:]), coefficients[0])
+
+    def add(carry: tuple, subject: tuple) -> tuple[tuple, None]:
+        (coefficients, linear, product, sums), (columns, sign) = carry, subject
+        margin, member, design = sign * predictor(columns, coefficients), sign * sign, [1, *columns]
+        odds = jnp.exp(-jnp.abs(margin))
+        likelier = 1 / (1 + odds)
+        slope = sign * likelier * jnp.where(margin > 0, odds, 1)
+        curvature = member * odds * likelier * likelier
+        own = [slope * x for x in design] + [curvature * design[i] * design[j] for i, j in pairs]
+        # Factors of at most 2 in place of a logarithm for each subject.
+        product *= jnp.where(member > 0, (1 + odds) / _ROOT_2, 1)
+        sums = list(map(jnp.add, sums, own))
+        return (coefficients, linear + jnp.minimum(margin, 0), product, sums), None
+
+    def evaluate(coefficients: Coefficients) -> Evaluation:
+        zero = jnp.zeros_like(size)
+        start = list(coefficients), zero, 1 + zero, [zero] * (len(terms) + len(pairs))
+        found = jax.jit(lambda *inputs: lax.scan(add, *inputs)[0][1:])(start, subjects)
+        # One kernel, as in `loop`.
+        linear, product, sums = set_xla_metadata(
+            found, xla_cpu_small_call="true", inlineable="false"
+        )
+        upper = dict(zip(pairs, sums[len(terms) :], strict=True))
+        information = [[upper[min(i, j), max(i, j)] for j in terms] for i in terms]
+        value = linear - jnp.log(product) - size * math.log(_ROOT_2)
+        return Evaluation(value, jnp.array(sums[: len(terms)]), jnp.array(information))
+
+    def fitted() -> Table:
+        return Logistic.probability(predictor(scaled, list(root[:, :, None])))
+
+    def repaired() -> Table:
+        return fitted_or_flags(fitted(), flags, status[:, None])
+
+    size, events = weights.sum(axis=1), (weights * flags).sum(axis=1)
+    constant = (events == 0) | (events == size)
+    intercept = jnp.log((events + 0.5) / (size - events + 0.5))
+    start = jnp.pad(intercept[None], ((0, len(scaled)), (0, 0)))
+    maximum = maximise(evaluate, start, size, skip=constant)
+    status = degeneracy(maximum, size == 0, constant)
+    root = jnp.where(maximum.converged[None], maximum.coefficients, 0)
+    # The branch also keeps XLA from computing the result anew wherever it is read.
+    return lax.cond(status.any(), repaired, fitted), status
