@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from msmjax._batch.capacity import padded, reserve
-from msmjax._batch.keys import Seed
+from msmjax._batch.keys import Seed, mixed
 from msmjax._batch.units import Units
 from msmjax._kernels.sample import Query, Sample, StateStays
 from msmjax._tables.histories import Histories
@@ -38,26 +38,19 @@ def units_of(data: Histories, order: Order, capacity: int, seed: Seed, precision
     return Units.of(len(data), capacity, count, weight, seed, precision)
 
 
-def _mixed(values: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64."""
-    values = (values ^ (values >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    values = (values ^ (values >> 27)) * np.uint64(0x94D049BB133111EB)
-    return values ^ (values >> 31)
-
-
 def canonical_order(data: Histories, tie_breakers: Sequence[np.ndarray] = ()) -> Order:
     """Subjects sorted by their histories, so that a seed draws the same ones from shuffled rows.
 
     The key is the first exit, which keeps memory access local, then a hash of the ranks.
     """
     sample: Any = data.sample
-    digest = _mixed(sample.recruited_slot.astype(np.uint64))
+    digest = mixed(sample.recruited_slot.astype(np.uint64))
     first_exit = np.full(len(data), sample.n_slots, np.int32)
     for state, stays in sample.stays.items():
         move = stays.ending.astype(np.uint64) << 16 | np.uint64(state + 1)
         span = stays.entry_slot.astype(np.uint64) << 32 | stays.exit_slot.astype(np.uint64)
         real = stays.exit_slot > 0
-        np.add.at(digest, stays.subject, _mixed(_mixed(span) + move) * real)
+        np.add.at(digest, stays.subject, mixed(mixed(span) + move) * real)
         np.minimum.at(first_exit, stays.subject[real], stays.exit_slot[real])
     bits = sample.n_slots.bit_length()
     key = first_exit.astype(np.uint64) << (64 - bits) | digest >> bits

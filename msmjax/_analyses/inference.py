@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -15,6 +14,7 @@ from msmjax._batch.bootstrap import bootstrap
 from msmjax._batch.chunking import Plan, largest_axis, plan_chunks
 from msmjax._batch.influence import influence_moments
 from msmjax._batch.quantiles import quantiles
+from msmjax._batch.threads import computing
 from msmjax._batch.units import Units
 from msmjax._estimators.statistic import Statistic, Values
 
@@ -65,7 +65,7 @@ def evaluate(
     statistic: Statistic, units: Units, n_points: int, *, plug_in: bool = False
 ) -> tuple[Table, Table, Int[np.ndarray, " 1"]]:
     """The statistic on the sample itself, its plug-in variance if asked for, and its status."""
-    with jax.enable_x64(True):
+    with computing():
         (curves, status), variances = _evaluate(statistic, units, plug_in)
     estimate, variance = (
         np.array([np.asarray(curve)[:n_points, 0] for curve in table], float)

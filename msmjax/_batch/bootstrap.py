@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from msmjax._batch.chunking import Plan
-from msmjax._batch.keys import replicate_keys
 from msmjax._batch.threads import in_threads, on_each_device, with_progress
-from msmjax._batch.units import Units, draw_counts
+from msmjax._batch.units import Units
 from msmjax._estimators.statistic import Statistic, Values
 
 
@@ -19,14 +18,8 @@ from msmjax._estimators.statistic import Statistic, Values
 def bootstrap_chunk(
     statistic: Statistic, units: Units, first: Int[Array, ""], size: int
 ) -> tuple[Values, list[Bool[Array, " point"]]]:
-    """`size` replicates from number `first`, and the points at which any of them changes.
-
-    Replicate -1 is the sample itself, so that the estimate needs no program of its own.
-    """
-    numbers = first + jnp.arange(size)
-    keys = replicate_keys(units.seed, numbers.astype(jnp.uint32))
-    drawn = draw_counts(keys, units.n_people, len(units.count), units.subject_of_person)  # type: ignore[arg-type]
-    counts = jnp.where(numbers[None] < 0, units.count[:, None], drawn.astype(units.count.dtype))
+    """`size` replicates from number `first`, and the points at which any of them changes."""
+    counts = units.draw(first + jnp.arange(size)).astype(units.count.dtype)
     values = statistic(units.weigh(counts))
     return values, [(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves]
 

@@ -5,11 +5,14 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from msmjax._kernels.scans import known_platform
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -27,6 +30,13 @@ def n_workers() -> int:
     return max(n_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
 
 
+@contextmanager
+def computing() -> Iterator[None]:
+    """JAX's settings for table-level work, which hold in this thread only."""
+    with jax.enable_x64(True), known_platform(jax.default_backend()):
+        yield
+
+
 @cache
 def _keep_freed_memory() -> None:
     # glibc hands freed blocks back to the system unless it has seen a larger one freed, and
@@ -40,7 +50,7 @@ def in_threads(
     """`work(item)` for each item in order, with 64-bit floats on and few results waiting."""
 
     def task(item: Item) -> Output:
-        with jax.enable_x64(True):
+        with computing():
             return work(item)
 
     _keep_freed_memory()

@@ -1,13 +1,15 @@
 """The subjects that are resampled, and the counts that a replicate draws."""
 
+from typing import Any
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int
 
 from msmjax._batch.capacity import padded, reserve
-from msmjax._batch.keys import Seed
+from msmjax._batch.keys import Seed, random_words
+from msmjax._kernels.risk import rows, sum_into
 from msmjax._kernels.sample import Weights
 
 
@@ -43,29 +45,35 @@ class Units(eqx.Module):
             seed,
         )
 
+    def draw(self, numbers: Int[Array, " replicate"]) -> Int[Array, "subject replicate"]:
+        arrays: Any = self
+        capacity = len(self.count)
+        return draw_counts(self.seed, numbers, arrays.n_people, capacity, arrays.subject_of_person)
+
     def weigh(self, counts: Weights) -> Weights:
         return counts if self.weight is None else counts * self.weight[:, None]
 
 
 def draw_counts(
-    keys: Key[Array, " replicate"],
+    seed: Seed,
+    numbers: Int[Array, " replicate"],
     n_people: Int[Array, ""] | int,
     capacity: int,
     subject_of_person: Int[Array, " person"] | None = None,
 ) -> Int[Array, "subject replicate"]:
-    """How often each subject is drawn in `n_people` draws. Padding changes no draw."""
-    n_words = ((capacity if subject_of_person is None else len(subject_of_person)) + 1) // 2
+    """How often each subject is drawn in `n_people` draws. Padding changes no draw.
 
-    def counts(key: Key[Array, ""]) -> Int[Array, " subject"]:
-        words = jax.random.bits(key, (n_words,), jnp.uint64)
-        # Multiplying 32 random bits by n and shifting is several times cheaper than `randint`.
-        halves = jnp.stack([words >> 32, words & 0xFFFFFFFF])
-        drawn = ((halves * jnp.uint64(n_people)) >> 32).astype(jnp.int32)
-        if subject_of_person is not None:
-            drawn = subject_of_person[drawn]
-        number = 2 * jnp.arange(n_words)[None] + jnp.arange(2)[:, None]
-        drawn = jnp.where(number < n_people, drawn, capacity)
-        totals = jnp.zeros(capacity + 1, jnp.int32)
-        return totals.at[drawn].add(1, mode="promise_in_bounds", wrap_negative_indices=False)[:-1]
-
-    return jax.vmap(counts, out_axes=1)(keys)
+    Replicate -1 draws each person once, so that the estimate needs no program of its own.
+    """
+    n_draws, size = capacity if subject_of_person is None else len(subject_of_person), len(numbers)
+    person = jnp.arange(n_draws, dtype=jnp.int32)[:, None]
+    # Multiplying 32 random bits by n and shifting is several times cheaper than `randint`.
+    bits = random_words(seed, numbers, n_draws) >> 32
+    drawn = ((bits * jnp.uint64(n_people)) >> 32).astype(jnp.int32)
+    drawn = jnp.where(numbers[None] < 0, person, drawn)
+    if subject_of_person is not None:
+        drawn = rows(subject_of_person, drawn)
+    index = jnp.int32 if capacity * size < 2**31 else jnp.int64
+    cell = drawn.astype(index) * size + jnp.arange(size, dtype=index)[None]
+    real = jnp.broadcast_to(person < n_people, cell.shape).astype(jnp.int32)
+    return sum_into(capacity * size, cell.ravel(), real.ravel()).reshape(capacity, size)

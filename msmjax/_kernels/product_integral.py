@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from msmjax._kernels.graph import Edge, Graph
 from msmjax._kernels.risk import OnGrid, ratio
-from msmjax._kernels.scans import by_platform, loop
+from msmjax._kernels.scans import by_platform, loop, summed
 
 # Entries of a matrix over the states; those left out are 0.
 Entries = dict[Edge, OnGrid]
@@ -59,7 +59,7 @@ def step_matrices(graph: Graph, hazards: Entries) -> Matrices:
 
 def _product(left: Array, right: Array) -> Array:
     """Matrix product over the two axes before the last."""
-    return (left[..., :, :, None, :] * right[..., None, :, :, :]).sum(axis=-3)
+    return summed(left[..., :, :, None, :] * right[..., None, :, :, :], left.ndim - 2)
 
 
 def _dense(graph: Graph, pairs: list[Edge], hazards: Entries) -> Entries:
@@ -96,11 +96,11 @@ def greenwood(
         spread = p**2 * inverse_size[None, :]
         identity = jnp.eye(graph.size, dtype=p.dtype)[None]
         inner = covariance - identity * spread[:, :, None]
-        half = (inner[:, :, :, None] * matrix[None, None]).sum(axis=2)
-        covariance = (matrix[None, :, :, None] * half[:, :, None, :]).sum(axis=1)
-        covariance += identity * (spread[:, :, None] * matrix[None]).sum(axis=1)[:, :, None]
-        p = (p[:, :, None] * matrix[None]).sum(axis=1)
-        return (p, covariance), (covariance * identity).sum(axis=2)
+        half = summed(inner[:, :, :, None] * matrix[None, None], 2)
+        covariance = summed(matrix[None, :, :, None] * half[:, :, None, :], 1)
+        covariance += identity * summed(spread[:, :, None] * matrix[None], 1)[:, :, None]
+        p = summed(p[:, :, None] * matrix[None], 1)
+        return (p, covariance), summed(covariance * identity, 2)
 
     # A state that nobody leaves adds nothing; saying so exactly keeps rounding out of the sum.
     leaving = jnp.diagonal(steps, axis1=1, axis2=2) != 1

@@ -49,7 +49,7 @@ def open_risk_set(exits: OnGrid, entries: OnGrid) -> OnGrid:
     empty set has weight 0 and its last member to leave has hazard 1.
     """
     at_risk = running_sum(exits - entries, reverse=True)
-    noise = 64 * jnp.finfo(exits.dtype).eps * jnp.abs(at_risk).max(axis=0)
+    noise = 64 * jnp.finfo(exits.dtype).eps * jnp.abs(at_risk).max(axis=0, keepdims=True)
     return jnp.where(jnp.abs(at_risk - exits) <= noise, exits, at_risk)
 
 

@@ -1,44 +1,70 @@
 """Recurrences along the first axis: a loop on the CPU, a parallel form on accelerators."""
 
+import re
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import subjaxprs
 from jaxtyping import Array, Bool, Float
 
 Tree = TypeVar("Tree")
 
 
+# Set this to trace only one platform's form, where the caller knows what will run the program.
+known_platform = jax.make_user_context(None)
+# XLA hands these to emitters of their own, which cannot be part of a larger kernel.
+_STAND_ALONE = re.compile(r"(reduce_(sum|prod|max|min)|dot_general|scatter|sort|cum[a-z]+)")
+
+
 def by_platform(*operands: Any, cpu: Callable[..., Tree], parallel: Callable[..., Tree]) -> Tree:
     """Choose at lowering, so that a program exported for a GPU has the parallel form."""
+    if known_platform.value is not None:
+        return (cpu if known_platform.value == "cpu" else parallel)(*operands)
     return lax.platform_dependent(
         *operands, default=cpu, cuda=parallel, rocm=parallel, tpu=parallel
     )
 
 
+def _fits_one_kernel(jaxpr: Any) -> bool:
+    own = any(_STAND_ALONE.match(equation.primitive.name) for equation in jaxpr.eqns)
+    return not own and all(map(_fits_one_kernel, subjaxprs(jaxpr)))
+
+
+def one_kernel(function: Callable[..., Tree], *operands: Any) -> Tree:
+    """`function(*operands)`, compiled as one kernel. It must not close over tracers.
+
+    XLA's CPU runtime otherwise dispatches every operation of every step of a loop on its own,
+    which costs up to forty times the arithmetic. Only speed depends on the hint.
+    """
+
+    @jax.custom_jvp
+    def hinted(*operands: Any) -> Tree:
+        call = jax.jit(function)
+        if not _fits_one_kernel(call.trace(*operands).jaxpr.jaxpr):
+            return call(*operands)
+        return set_xla_metadata(call(*operands), xla_cpu_small_call="true", inlineable="false")
+
+    # Differentiation splits the call, and would leave the hint on whatever came last.
+    hinted.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return hinted(*operands)
+
+
 def loop(
     step: Callable[[Any, Any], tuple[Any, Tree]], start: Any, inputs: Any, *, reverse: bool = False
 ) -> Tree:
-    """The outputs of `lax.scan`, compiled as one kernel. `step` must not close over tracers.
+    """The outputs of `lax.scan`, as `one_kernel`."""
+    return one_kernel(lambda *both: lax.scan(step, *both, reverse=reverse)[1], start, inputs)
 
-    XLA's CPU runtime otherwise dispatches every operation of every step on its own, which costs
-    up to forty times the arithmetic. Only speed depends on the hint.
-    """
 
-    def plain(start: Any, inputs: Any) -> Tree:
-        return lax.scan(step, start, inputs, reverse=reverse)[1]
-
-    @jax.custom_jvp
-    def hinted(start: Any, inputs: Any) -> Tree:
-        outputs = jax.jit(plain)(start, inputs)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-
-    # Differentiation splits the call, and would leave the hint on whatever came last.
-    hinted.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    return hinted(start, inputs)
+def summed(values: Array, axis: int) -> Array:
+    """A sum over a short axis, written out so that it can be part of `one_kernel`."""
+    slices = [lax.index_in_dim(values, k, axis, keepdims=False) for k in range(values.shape[axis])]
+    return reduce(lax.add, slices)
 
 
 def _accumulate(

@@ -101,6 +101,8 @@ def assert_matches(frame, data, times, wanted, tolerance=1e-10, column="estimate
     """The frame has the defined entries of a [time, from, to] array that the graph leaves free."""
     found = np.full(wanted.shape, np.nan)
     source, target = (frame[c].map(data.states.index) for c in ("from_state", "to_state"))
-    found[np.searchsorted(times, frame[axis]), source.astype(int), target.astype(int)] = frame[column]
+    found[np.searchsorted(times, frame[axis]), source.astype(int), target.astype(int)] = frame[
+        column
+    ]
     free = (slice(None), *zip(*data.sample.graph.pairs, strict=True))
     np.testing.assert_allclose(found[free], wanted[free], rtol=0, atol=tolerance)

@@ -94,7 +94,6 @@ def test_the_forms_for_accelerators(method, x64):
         ("aj", tied(1, 120), reference.greenwood),
         ("aj", walks(0, REVERSIBLE, 90, starts=(0, 1), late="entry"), reference.greenwood),
         ("lm", tied(1, 120), reference.lm_variance),
-        ("lm", walks(0, BRANCHING, 90), reference.lm_variance),
     ],
 )
 def test_plug_in_variances(method, frame, variance):

@@ -87,7 +87,7 @@ def test_jit_vmap_and_grad(method, x64):
         np.vstack([nudged, mostly_zero])
     )
     assert np.isfinite(gradients).all()
-    assert gradients[0] @ direction == pytest.approx((found[1] - found[2]) / 2e-6, abs=1e-7)
+    close(gradients[0] @ direction, (found[1] - found[2]) / 2e-6, 1e-7)
 
 
 def test_the_jax_layer_refuses_single_precision():

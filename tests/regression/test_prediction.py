@@ -6,8 +6,6 @@ import pytest
 
 import msmjax as msm
 from msmjax._analyses.regression.cox_stacking import refitted_models
-from msmjax._batch.keys import replicate_keys
-from msmjax._batch.units import draw_counts
 from msmjax.reference import regression as reference
 from tests.regression.cases import (
     FORMULA,
@@ -67,8 +65,7 @@ def test_a_graph_with_cycles_and_delayed_entry():
 def test_each_replicate_refits_the_resampled_patients(x64):
     fit, frame = colon_fit(), colon()
     refits, units = refitted_models(fit._data, list(fit._fits.values()), 0)
-    keys = replicate_keys(units.seed, np.arange(2, dtype=np.uint32))
-    counts = np.asarray(draw_counts(keys, 922, len(units.count)))[refits.subject[0, :922]]
+    counts = np.asarray(units.draw(np.arange(2)))[refits.subject[0, :922]]
     replicates = []
     for count in counts.T:
         fits = reference_fits(frame.loc[frame.index.repeat(count)].reset_index())

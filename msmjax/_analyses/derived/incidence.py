@@ -33,7 +33,9 @@ def _stopped(data: Histories, state: int) -> Histories:
     return replace(
         data,
         edges=tuple(edge for edge in data.edges if edge[0] != state),
-        records=records._replace(target=np.where(records.source == state, CENSORED, records.target)),
+        records=records._replace(
+            target=np.where(records.source == state, CENSORED, records.target)
+        ),
         varying=data.varying[kept].reset_index(drop=True),
     )
 

@@ -96,8 +96,8 @@ def resample(
     drawn, ranks = jax.tree.map(lambda x: x[numbers[0]], (drawn, ranks))
     numbers = numbers.astype(jnp.uint32)
     own_seed: Any = jax.random.key_data(replicate_keys(seed, numbers[1:2])[0])
-    keys = replicate_keys(own_seed, numbers[2] + jnp.arange(size, dtype=jnp.uint32))
-    counts = draw_counts(keys, fit.n, drawn.steps.exit.shape[-1])
+    replicates = numbers[2] + jnp.arange(size, dtype=jnp.uint32)
+    counts = draw_counts(own_seed, replicates, fit.n, drawn.steps.exit.shape[-1])
     return fit(drawn, ranks, counts)[0]
 
 
