@@ -64,7 +64,8 @@ def estimate_and_derivative(sample: msm.Sample, theta: Array) -> tuple[Array, Ar
         return jnp.where(ill.ending > 0, -slope, alive)
 
     def estimate(other: Array) -> Array:
-        weights = sample.weight.at[ill.subject].mul(likelihood(other) / likelihood(theta))
+        change = jnp.where(ill.present, likelihood(other) / likelihood(theta) - 1, 0)
+        weights = sample.weight.at[ill.subject].add(change)
         return msm.AalenJohansen()(sample, S, [T], weights=weights)[0, :2, 1]
 
     return jax.jvp(estimate, (theta,), (jnp.ones_like(theta),))

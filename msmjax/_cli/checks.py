@@ -36,7 +36,7 @@ _times = click.option("--times", type=Numbers(), help="Values of t.  [default: t
 
 
 @click.command("check-presmoothing")
-@click.option("--presmooth", help="The presmoother to check.  [default: logistic]")
+@flags.presmooth
 @click.option("--bins", type=int, help="Bins of the Hosmer-Lemeshow test.  [default: 10]")
 @_resampling
 @flags.reads_data

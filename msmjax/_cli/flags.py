@@ -122,10 +122,14 @@ seed = click.option("--seed", type=int, help="Seed of the random numbers.  [defa
 level = click.option("--level", type=float, help="Confidence level.  [default: 0.95]")
 n_boot = click.option("--n-boot", type=int, help="Bootstrap replicates.")
 by = click.option("--by", type=Names(), help="Columns whose groups are estimated separately.")
+presmooth = click.option(
+    "--presmooth",
+    help="The presmoother: logistic, probit, cloglog or cauchit, each optionally with :sqrt, "
+    ":log1p or :quadratic; splines or splines:DF; nadaraya-watson or nadaraya-watson:BANDWIDTH; "
+    "fixed:PROBABILITY.  [default: logistic]",
+)
 presmoothing = flags(
-    click.option(
-        "--presmooth", help="The presmoother of a presmoothed method.  [default: logistic]"
-    ),
+    presmooth,
     click.option("--ties", type=one_of("grouped", "sequential"), help="The presmoothed tie rule."),
 )
 method = flags(

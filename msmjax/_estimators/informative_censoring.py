@@ -1,7 +1,10 @@
 """Aalen-Johansen when the censored fare better or worse than those who stay in view."""
 
-import equinox as eqx
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from msmjax._estimators.base import Curves, Estimator, at_times, regular
@@ -9,6 +12,22 @@ from msmjax._kernels.graph import Graph
 from msmjax._kernels.product_integral import Entries, product_integral
 from msmjax._kernels.risk import OnGrid, StateCounts, after, ratio, state_counts, sum_into
 from msmjax._kernels.sample import Query, Sample, Sampling, Weights
+
+# Multipliers of e^20 already mean "at once" or "never".
+LARGEST_DEPARTURE = 20
+
+
+def as_departure(name: str, value: Any) -> Any:
+    """A log ratio as an array, so that another value needs no other program."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "iuf" or not (np.abs(numbers) <= LARGEST_DEPARTURE).all():
+        raise ValueError(
+            f"{name}={value!r} is on a log scale, and must be a number within "
+            f"±{LARGEST_DEPARTURE}. A ratio of 2 is 0.69."
+        )
+    return numbers.astype(float)
 
 
 def _tilt(leaving: OnGrid, staying: OnGrid, power: Array) -> OnGrid:
@@ -46,15 +65,17 @@ class InformativeCensoring(Estimator):
     1 − (1 − a)^exp(gamma). With 0 this is `AalenJohansen`.
 
     >>> import jax, msmjax as msm
-    >>> from msmjax._estimators.informative_censoring import InformativeCensoring
     >>> sample = msm.read(msm.datasets.colon()).sample
     >>> with jax.enable_x64(True):
-    ...     p = InformativeCensoring(gamma=1.0)(sample, 365.0, [2600.0])  # [time, from, to]
+    ...     p = msm.InformativeCensoring(gamma=1.0)(sample, 365.0, [2600.0])  # [time, from, to]
     ...     print(f"{p[0, 0, 2]:.4f}")
     0.3770
     """
 
-    gamma: Float[ArrayLike, "*state"] = eqx.field(kw_only=True)
+    gamma: Float[ArrayLike, "*state"]
+
+    def __init__(self, *, gamma: Any) -> None:
+        self.gamma = as_departure("gamma", gamma)
 
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
         if sampling != "complete":

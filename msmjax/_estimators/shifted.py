@@ -1,6 +1,7 @@
 """A presmoother whose linear predictor is moved after the fit."""
 
-import equinox as eqx
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
@@ -10,6 +11,7 @@ from msmjax._estimators.binary_regression import (
     fitted_or_flags,
     linear_predictor,
 )
+from msmjax._estimators.informative_censoring import as_departure
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
 from msmjax._kernels.risk import PerStay, ratio
@@ -21,12 +23,20 @@ class ShiftedPresmoother(Presmoother):
     Probabilities of 0 and 1 stay, and so do the shares of the destinations in a move.
 
     >>> import msmjax as msm
-    >>> from msmjax._estimators.shifted import ShiftedPresmoother
-    >>> estimator = msm.AalenJohansen(presmooth=ShiftedPresmoother(msm.Probit(), shift=0.5))
+    >>> estimator = msm.AalenJohansen(presmooth=msm.ShiftedPresmoother(msm.Probit(), shift=0.5))
     """
 
     presmoother: Presmoother
-    shift: Float[ArrayLike, ""] = eqx.field(kw_only=True)
+    shift: Float[ArrayLike, ""]
+
+    def __init__(self, presmoother: Presmoother, *, shift: Any) -> None:
+        if not isinstance(presmoother, Presmoother):
+            raise ValueError(
+                f"{presmoother!r} is not a presmoother. Pass one such as msmjax.Logistic()."
+            )
+        self.presmoother, self.shift = presmoother, as_departure("shift", shift)
+        if jnp.ndim(self.shift):
+            raise ValueError("shift must be one number. Use jax.vmap for several.")
 
     @property
     def _on_log_odds(self) -> bool:

@@ -20,6 +20,7 @@ from .length_of_stay import excess_stay
 from .markov import aj, paj
 from .paths import Path, from_stays, illness_death
 from .presmoothing import logistic, multinomial
+from .regression import cox, cox_transitions, markov_log_likelihood
 from .sensitivity import informative_censoring
 from .variances import greenwood, lm_variance
 from .weighted_km import kmpw, kmw
@@ -28,6 +29,8 @@ __all__ = [
     "ILLNESS_DEATH",
     "Path",
     "aj",
+    "cox",
+    "cox_transitions",
     "cs",
     "cs_pl",
     "cumulative_incidence",
@@ -49,6 +52,7 @@ __all__ = [
     "lm_variance",
     "lmaj",
     "logistic",
+    "markov_log_likelihood",
     "multinomial",
     "nelson_aalen",
     "paj",

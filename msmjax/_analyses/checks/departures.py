@@ -25,8 +25,6 @@ from msmjax._kernels.sample import Weights
 from msmjax._tables.histories import Histories
 
 Choice = Hashable | Sequence[Hashable] | Mapping[Any, Any] | None
-# Multipliers of e^20 already mean "at once" or "never".
-LARGEST_DEPARTURE = 20
 
 
 class Departed(Statistic):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from msmjax._analyses.checks import departures
 from msmjax._analyses.checks.common import refuse_taken_names, times_or_quartiles
-from msmjax._analyses.checks.departures import LARGEST_DEPARTURE, Choice, DepartureCurves
+from msmjax._analyses.checks.departures import Choice, DepartureCurves
 from msmjax._analyses.checks.tipping import tipping_points
 from msmjax._analyses.engine import estimate
 from msmjax._analyses.methods import AnalysisOptions, settle
@@ -19,7 +19,7 @@ from msmjax._analyses.options import as_numbers
 from msmjax._errors import DataError, MsmWarning, listed, warn
 from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.base import Estimator
-from msmjax._estimators.informative_censoring import InformativeCensoring
+from msmjax._estimators.informative_censoring import LARGEST_DEPARTURE, InformativeCensoring
 from msmjax._estimators.names import Method, name_of
 from msmjax._results.estimates import Estimates
 from msmjax._results.sensitivity import Sensitivity
