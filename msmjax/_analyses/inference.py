@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from msmjax._analyses.limits import normal_limits, within_range
 from msmjax._analyses.options import Options, Scale, as_bytes
 from msmjax._analyses.replicate_summary import Summary, summarise
-from msmjax._batch.bootstrap import bootstrap
-from msmjax._batch.chunking import Plan, largest_axis, plan_chunks
+from msmjax._batch.bootstrap import Replicates, bootstrap
+from msmjax._batch.chunking import Plan, largest_axis, plan_chunks, plan_scan
+from msmjax._batch.events import can_scan, lay_out
 from msmjax._batch.influence import influence_moments
 from msmjax._batch.quantiles import quantiles
+from msmjax._batch.scanned_bootstrap import scanned_bootstrap
 from msmjax._batch.threads import computing
 from msmjax._batch.units import Units
 from msmjax._estimators.statistic import Statistic, Values
@@ -43,6 +47,12 @@ class Term:
             cost=self.cost * (_AUTODIFF_COST if autodiff else 1),
             chunk_size=options.chunk_size,
         )
+
+    def scanned(self, statistic: Statistic, layout: Any, options: Options) -> Replicates:
+        memory = _FOR_CHUNKS * as_bytes(options.max_memory)
+        rows = len(self.units.count if self.units.subject_of_person is None else self.units.subject_of_person)
+        plans = plan_scan(rows, memory, options.chunk_size), self.plan(statistic, options)
+        return scanned_bootstrap(layout, statistic, self.units, options.n_boot or 0, *plans)
 
 
 @dataclass
@@ -95,6 +105,12 @@ def _without_replicates(terms: Sequence[Term], points: Points, options: Options)
     return Inference({"estimate": estimate, "std_error": std_error}, np.bitwise_or.reduce(statuses))
 
 
+def _layout(term: Term, statistic: Statistic, n_points: int) -> Any:
+    """The term laid out for the CPU's fast path, if that applies."""
+    applies = jax.default_backend() == "cpu" and can_scan(statistic, term.units)
+    return lay_out(statistic, term.units, n_points) if applies else None
+
+
 def _with_replicates(
     terms: Sequence[Term], points: Points, n_curves: int, options: Options
 ) -> Inference:
@@ -104,20 +120,28 @@ def _with_replicates(
     status = np.zeros(n_boot + 1, np.int32)
 
     def block_summary(block: Points) -> Summary:
-        drawn, moments = [], np.zeros((2, n_curves * len(block)))
-        for term in terms:
-            statistic = term.statistic(block)
-            plan = term.plan(statistic, options)
-            drawn.append((term.sign, bootstrap(statistic, term.units, len(block), n_boot, plan)))
-            status[:] |= drawn[-1][1].status
+        pairs = [(term, term.statistic(block)) for term in terms]
+        layouts = [_layout(term, statistic, len(block)) for term, statistic in pairs]
+        shape = (n_curves - all(layouts), len(block))
+        drawn, moments = [], np.zeros((2, shape[0] * shape[1]))
+        for (term, statistic), layout in zip(pairs, layouts, strict=True):
+            if all(layouts):
+                replicates = term.scanned(statistic, layout, options)
+            else:
+                plan = term.plan(statistic, options)
+                replicates = bootstrap(statistic, term.units, len(block), n_boot, plan)
+            drawn.append((term.sign, replicates))
+            status[:] |= replicates.status
             if options.ci == "bca":
-                moments += _moments(term, statistic, (n_curves, len(block)), options)
+                moments += _moments(term, statistic, shape, options)
         acceleration = None
         if options.ci == "bca":
             acceleration = moments[1] / (
                 6 * np.where(moments[0] > 1e-24, moments[0], np.inf) ** 1.5
             )
-        return summarise(drawn, n_curves, options, acceleration)
+        summary = summarise(drawn, shape[0], options, acceleration)
+        total = sum(term.sign for term in terms)
+        return summary.with_complement(total) if all(layouts) else summary
 
     # Eight bytes for a value, and up to five more for its share of a small chunk's index.
     per_point = 10 * n_boot * n_curves * len(terms)

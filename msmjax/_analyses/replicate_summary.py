@@ -28,6 +28,14 @@ class Summary(NamedTuple):
     # The largest standardised distance from the estimate along each curve, for bands.
     distance: Float[np.ndarray, "curve replicate"]
 
+    def with_complement(self, total: float) -> "Summary":
+        """With one more curve: `total` less the last."""
+        last = slice(-(len(self.estimate) // len(self.distance)), None)
+        estimate, std_error, lower, upper = (column[last] for column in self[:4])
+        more = total - estimate, std_error, total - upper, total - lower
+        rows = self.undefined[-1:], self.distance[-1:]
+        return Summary(*map(np.concatenate, zip(self, (*more, *rows), strict=True)))
+
 
 def _bca_levels(values: Rows, estimate: Cells, acceleration: Cells, tail: float) -> Rows:
     """Efron (1987). Replicates equal to the estimate count half, since these are step functions."""

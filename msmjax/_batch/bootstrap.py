@@ -1,5 +1,6 @@
 """The bootstrap of any statistic: replicates as count vectors, in chunks, on all cores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ def bootstrap_chunk(
     return values, [(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves]
 
 
-class _Chunk(NamedTuple):
+class Chunk(NamedTuple):
     """Step functions repeat themselves, so only the rows that differ from the last are kept."""
 
     distinct: Float[np.ndarray, "row replicate"]
@@ -32,12 +33,15 @@ class _Chunk(NamedTuple):
     row_of_cell: Int[np.ndarray, " cell"]
     status: Int[np.ndarray, " replicate"]
 
+    def at(self, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, "cell replicate"]:
+        return self.distinct.take(self.row_of_cell[cells], axis=0)
+
 
 @dataclass(frozen=True)
 class Replicates:
     """Bootstrap values. Cells run through the points of one curve after another."""
 
-    chunks: list[_Chunk]
+    chunks: list[Chunk]
     n_boot: int
 
     @property
@@ -51,13 +55,30 @@ class Replicates:
         return np.concatenate([chunk.status for chunk in self.chunks])[: self.n_boot + 1]
 
     @property
+    def _share_rows(self) -> bool:
+        return all(chunk.is_new is self.chunks[0].is_new for chunk in self.chunks)
+
+    @property
     def is_new(self) -> Bool[np.ndarray, " cell"]:
         """False where every replicate has the value it had in the cell before."""
+        if self._share_rows:
+            return self.chunks[0].is_new
         return np.logical_or.reduce([chunk.is_new for chunk in self.chunks])
 
     def at(self, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, "cell replicate"]:
-        parts = [chunk.distinct.take(chunk.row_of_cell[cells], axis=0) for chunk in self.chunks]
+        rows = self.chunks[0].row_of_cell[cells]
+        if self._share_rows and (np.diff(rows) == 1).all():
+            parts = [chunk.distinct[rows[0] : rows[-1] + 1] for chunk in self.chunks]
+        else:
+            parts = [chunk.at(cells) for chunk in self.chunks]
         return np.concatenate(parts, axis=1, dtype=float)[:, 1 : self.n_boot + 1]
+
+
+def in_chunks(chunk: Callable[[int], Chunk], n_boot: int, plan: Plan) -> Replicates:
+    """`chunk(index)` gives the replicates from number `index * plan.chunk_size - 1`."""
+    n_chunks = -(-(n_boot + 1) // plan.chunk_size)
+    chunks = in_threads(chunk, range(n_chunks), workers=plan.workers)
+    return Replicates(list(with_progress(chunks, n_chunks, "bootstrap")), n_boot)
 
 
 def bootstrap(
@@ -66,7 +87,7 @@ def bootstrap(
     """Replicates at the first `n_points` points; the rest are padding."""
     copies, size = on_each_device((statistic, units)), plan.chunk_size
 
-    def chunk(index: int) -> _Chunk:
+    def chunk(index: int) -> Chunk:
         first = np.asarray(index * size - 1)
         values, changes = bootstrap_chunk(*copies[index % len(copies)], first, size)  # type: ignore[call-arg]
         is_new = np.ones((len(changes), n_points), bool)
@@ -77,8 +98,6 @@ def bootstrap(
         for flags, row, curve in zip(is_new, row_of_cell[::n_points], values.curves, strict=True):
             kept = np.flatnonzero(flags)
             np.asarray(curve).take(kept, axis=0, out=distinct[row : row + len(kept)], mode="clip")
-        return _Chunk(distinct, is_new.ravel(), row_of_cell, np.asarray(values.status))
+        return Chunk(distinct, is_new.ravel(), row_of_cell, np.asarray(values.status))
 
-    n_chunks = -(-(n_boot + 1) // size)
-    chunks = in_threads(chunk, range(n_chunks), workers=plan.workers)
-    return Replicates(list(with_progress(chunks, n_chunks, "bootstrap")), n_boot)
+    return in_chunks(chunk, n_boot, plan)

@@ -6,7 +6,7 @@ import jax
 
 from msmjax._batch.threads import n_workers
 
-# Measured: a replicate's temporaries are at most this many floats per row of its largest array.
+# Room for a replicate's temporaries, in floats per row of its largest array.
 _FLOATS_PER_ROW = 24
 _ROWS_IN_CACHE = 300_000
 
@@ -34,3 +34,12 @@ def plan_chunks(
         wanted = min(max(_ROWS_IN_CACHE / (rows * cost), 8), 128) if on_cpu else 4096
         chunk_size = 1 << (int(min(wanted, affordable // workers)).bit_length() - 1)
     return Plan(chunk_size, workers)
+
+
+def plan_scan(rows: int, memory: float, chunk_size: int | None = None) -> Plan:
+    """For `scan_events`, whose temporaries are the counts and the draws behind them."""
+    affordable = max(int(memory / (12 * rows)), 1)
+    workers = min(n_workers(), affordable)
+    # XLA's loops are vectorised only from 32 replicates on.
+    wanted = 128 if rows < 3000 else 32
+    return Plan(chunk_size or 1 << (min(wanted, affordable // workers).bit_length() - 1), workers)

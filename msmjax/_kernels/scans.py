@@ -36,7 +36,9 @@ def _fits_one_kernel(jaxpr: Any) -> bool:
 
 
 def one_kernel(function: Callable[..., Tree], *operands: Any) -> Tree:
-    """`function(*operands)`, compiled as one kernel. It must not close over tracers.
+    """`function(*operands)`, compiled as one kernel.
+
+    It must use every operand, or XLA aborts, and must not close over tracers.
 
     XLA's CPU runtime otherwise dispatches every operation of every step of a loop on its own,
     which costs up to forty times the arithmetic. Only speed depends on the hint.
@@ -59,6 +61,11 @@ def loop(
 ) -> Tree:
     """The outputs of `lax.scan`, as `one_kernel`."""
     return one_kernel(lambda *both: lax.scan(step, *both, reverse=reverse)[1], start, inputs)
+
+
+def row_at(table: Array, index: Array) -> Array:
+    """`table[index]` for one index that is not negative."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def summed(values: Array, axis: int) -> Array:
