@@ -91,7 +91,7 @@ def build(table: dict[str, Any], where: str = "scenario") -> Any:
     kinds = [name for name in msm.scenarios.__all__ if name not in _NEED_CODE]
     if (kind := table.get("type")) not in kinds:
         raise ValueError(f"{where}.type is {kind!r}. Use one of {', '.join(kinds)}.")
-    make = getattr(msm.scenarios, kind)
+    make = getattr(msm.scenarios, str(kind))
     given = {key: _value(item, f"{where}.{key}") for key, item in table.items() if key != "type"}
     if kind == "PrevalentCohort" and list(given) == ["design"]:
         return make.design(given["design"])

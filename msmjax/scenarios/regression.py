@@ -1,7 +1,7 @@
 """Scenarios in which a covariate `x` multiplies the hazards, as in R's genSurv."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 class _Proportional(Hazard):
+    public_name: ClassVar[str] = "proportional"
     baseline: Hazard
     log_ratio: Array | float
 

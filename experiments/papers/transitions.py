@@ -1,0 +1,64 @@
+"""The three papers on transition probabilities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import msmjax as msm
+from experiments.papers.comparison import Paper
+from msmjax import scenarios
+
+SIZES = [50, 100, 200]
+QUARTILES = [0.2877, 0.6931, 1.3863]
+# The paper does not say how many it drew.
+N_BOOT = 400
+
+
+def _presmoothed(kind: Any, scenario: Any, **options: Any) -> dict[str, Any]:
+    presmoothers = {
+        "none": None,
+        "logistic": msm.Logistic(),
+        "family": scenario.presmoother_family(),
+        "true": scenario.true_presmoother(),
+    }
+    return {name: kind(presmooth=own, **options) for name, own in presmoothers.items()}
+
+
+def moreira(table: str, **options: Any) -> pd.DataFrame:
+    censoring = scenarios.Uniform(0, 4 if table in ("3", "5") else 3)
+    scenario: Any = scenarios.CopulaIllnessDeath(theta=1, p_ill=0.7, censoring=censoring)
+    starts = QUARTILES
+    if table in ("5", "6"):
+        # Their heading says θ = 0, but they come from three independent times.
+        scenario = scenarios.LatentTimes(censoring=censoring)
+        starts = [0.1438410, 0.3465736, 0.6931472]
+    methods = _presmoothed(msm.AalenJohansen, scenario)
+    grid = {"n": SIZES, "s": starts, "horizon": 4, "step": 0.05}
+    return msm.run_study(scenario, methods=methods, **grid, **options).integrated()
+
+
+def amorim(table: str, **options: Any) -> pd.DataFrame:
+    censoring = scenarios.Uniform(0, 4 if table == "2" else 3)
+    scenario = scenarios.CopulaIllnessDeath(theta=1, p_ill=0.7, censoring=censoring)
+    methods = _presmoothed(msm.KaplanMeierWeights, scenario, denominator="weights")
+    grid = {"n": SIZES, "s": QUARTILES, "horizon": 3, "step": 0.05}
+    return msm.run_study(scenario, methods=methods, **grid, **options).integrated()
+
+
+def de_una_mandel(table: str, **options: Any) -> pd.DataFrame:
+    scenario = scenarios.PrevalentCohort.design(int(table))
+    grid = {"n": [100, 200, 500, 1000], "s": [0, 0.1], "times": [1], "n_boot": N_BOOT}
+    return msm.run_study(scenario, methods=["cs-pl", "cs"], **grid, **options).to_frame()
+
+
+PAPERS = [
+    Paper("moreira", 1000, moreira),
+    Paper(
+        "amorim",
+        1000,
+        amorim,
+        lambda rows: np.where(rows["statistic"] == "variance", "", "bias and MSE"),
+    ),
+    Paper("de-una-mandel", 400, de_una_mandel),
+]

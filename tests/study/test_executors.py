@@ -1,0 +1,110 @@
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import msmjax as msm
+from msmjax._batch.study.checkpoint import Checkpoint
+from msmjax._cli import main
+from tests.study.cases import assert_same, python, study
+from tests.study.test_commands import FILE
+
+BOOTSTRAP = {"s": 100, "times": [400], "n_boot": 63, "chunk_size": 8}
+
+
+def test_a_concurrent_futures_executor(plain):
+    with ThreadPoolExecutor(3) as pool:
+        assert_same(study(executor=pool), plain)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+def test_a_forking_executor_is_refused():
+    with (
+        ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")) as pool,
+        pytest.raises(ValueError, match="spawn"),
+    ):
+        study(executor=pool)
+
+
+def test_several_devices_share_a_study_and_a_bootstrap(plain, tmp_path):
+    code = f"""
+import jax, pickle
+from msmjax._batch import bootstrap
+from msmjax._batch.study import programs
+
+def watch(module, name):
+    program, used = getattr(module, name), set()
+    def watched(*args, **options):
+        found = program(*args, **options)
+        used.update(device.id for device in jax.tree.leaves(found)[0].devices())
+        return found
+    setattr(module, name, watched)
+    return used
+
+used = watch(programs, "add_up"), watch(bootstrap, "bootstrap_chunk")
+fit = msm.transition_probabilities(msm.datasets.heart(), **{BOOTSTRAP})
+sys.stdout.buffer.write(pickle.dumps((study(), fit.to_frame(), used)))
+"""
+    with python(code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu") as process:
+        found, frame, used = pd.read_pickle(process.stdout)
+    assert used == ({0, 1}, {0, 1})
+    assert_same(found, plain)
+    expected = msm.transition_probabilities(msm.datasets.heart(), **BOOTSTRAP).to_frame()
+    pd.testing.assert_frame_equal(frame, expected, rtol=0, atol=1e-12)
+
+
+def test_a_dask_cluster_and_the_loss_of_a_worker(plain, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        host="127.0.0.1",
+        n_workers=2,
+        threads_per_worker=1,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        worker_dashboard_address=None,
+        silence_logs=50,
+    )
+    with cluster, distributed.Client(cluster) as client:
+        assert_same(study(executor=client), plain)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert len(done) == 2
+        assert min(done.values()) > 0
+
+        (tmp_path / "study.toml").write_text(FILE)
+        command = ["study", str(tmp_path / "study.toml"), "--format", "csv"]
+        result = CliRunner().invoke(main, [*command, "--scheduler", cluster.scheduler_address])
+        assert result.exit_code == 0, result.output
+        now = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert sum(now.values()) == sum(done.values()) + 12
+
+        workers, save = client.run(os.getpid), Checkpoint.save
+        victims = [next(iter(workers.values()))]
+
+        def save_and_kill(*chunk):
+            while victims:
+                os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
+            save(*chunk)
+
+        # More chunks than are submitted at once, so that the kill comes part of the way through.
+        monkeypatch.setattr(Checkpoint, "save", save_and_kill)
+        found = study(replicates=2400, executor=client, checkpoint=tmp_path / "chunks")
+        assert next(iter(workers)) not in client.nthreads()
+    assert_same(found, study(replicates=2400))
+
+
+def test_an_interruption_drops_the_rest(plain, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    before = set(threading.enumerate())
+    monkeypatch.setattr(Checkpoint, "save", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        study(replicates=1_000_000, checkpoint=tmp_path)
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+        assert not thread.is_alive()
