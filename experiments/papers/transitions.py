@@ -39,9 +39,13 @@ def moreira(table: str, **options: Any) -> pd.DataFrame:
 
 
 def amorim(table: str, **options: Any) -> pd.DataFrame:
-    censoring = scenarios.Uniform(0, 4 if table == "2" else 3)
-    scenario = scenarios.CopulaIllnessDeath(theta=1, p_ill=0.7, censoring=censoring)
-    methods = _presmoothed(msm.KaplanMeierWeights, scenario, denominator="weights")
+    designs = {
+        name: scenarios.CopulaIllnessDeath(theta=1, p_ill=0.7, censoring=scenarios.Uniform(0, end))
+        for name, end in {"2": 4, "3": 3}.items()
+    }
+    # Table 3 only reproduces with the true function and the family that belong to Table 2.
+    methods = _presmoothed(msm.KaplanMeierWeights, designs["2"], denominator="weights")
+    scenario = designs[table]
     grid = {"n": SIZES, "s": QUARTILES, "horizon": 3, "step": 0.05}
     return msm.run_study(scenario, methods=methods, **grid, **options).integrated()
 

@@ -7,7 +7,6 @@ from itertools import combinations_with_replacement
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float
 
 from msmjax._estimators.base import Status
@@ -15,12 +14,15 @@ from msmjax._estimators.binary_regression import degeneracy, fitted_or_flags, st
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Model, Presmoother, Regression
 from msmjax._kernels.newton import Coefficients, Evaluation, maximise
+from msmjax._kernels.scans import one_kernel
 
 Table = Float[Array, "data subject"]
 Flags = Bool[Array, "data subject"]
 _ROOT_2 = math.sqrt(2)
 # The likelihood is a product of a factor within √2 of 1 for each subject, which must be a float.
 MOST_SUBJECTS = 2000
+# The [7/7] Padé numerator of exp(x / 16), by rising power.
+_PADE = [math.comb(7, k) / math.perm(14, k) / 16**k for k in range(8)]
 
 
 def presmooth_each(
@@ -39,6 +41,15 @@ def presmooth_each(
     return jax.vmap(one)(jnp.stack(regressors, axis=2), event, weights)
 
 
+def _both_outcomes(log_odds: Array) -> tuple[Array, Array]:
+    """The larger probability and the smaller, to rounding, in a fraction of the time of `exp`."""
+    x = jnp.minimum(log_odds, 48)
+    even, odd = (a + x**2 * (b + x**2 * (c + x**2 * d)) for a, b, c, d in (_PADE[::2], _PADE[1::2]))
+    larger, smaller = (even + x * odd) ** 16, (even - x * odd) ** 16
+    scale = 1 / (larger + smaller)
+    return larger * scale, smaller * scale
+
+
 def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Table, Status]:
     """`Logistic.fit`, with the data sets as the replicates of one Newton search."""
     scaled = [jax.vmap(standardised_design)(x[:, :, None], weights)[:, 1] for x in regressors]
@@ -53,27 +64,21 @@ def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Ta
     def add(carry: tuple, subject: tuple) -> tuple[tuple, None]:
         (coefficients, linear, product, sums), (columns, sign) = carry, subject
         margin, member, design = sign * predictor(columns, coefficients), sign * sign, [1, *columns]
-        odds = jnp.exp(-jnp.abs(margin))
-        likelier = 1 / (1 + odds)
-        slope = sign * likelier * jnp.where(margin > 0, odds, 1)
-        curvature = member * odds * likelier * likelier
+        likelier, other = _both_outcomes(jnp.abs(margin))
+        slope, curvature = sign * jnp.where(margin > 0, other, likelier), member * likelier * other
         own = [slope * x for x in design] + [curvature * design[i] * design[j] for i, j in pairs]
-        # Factors of at most 2 in place of a logarithm for each subject.
-        product *= jnp.where(member > 0, (1 + odds) / _ROOT_2, 1)
+        # A product in place of a logarithm for each subject.
+        product *= jnp.where(member > 0, likelier * _ROOT_2, 1)
         sums = list(map(jnp.add, sums, own))
         return (coefficients, linear + jnp.minimum(margin, 0), product, sums), None
 
     def evaluate(coefficients: Coefficients) -> Evaluation:
         zero = jnp.zeros_like(size)
         start = list(coefficients), zero, 1 + zero, [zero] * (len(terms) + len(pairs))
-        found = jax.jit(lambda *inputs: lax.scan(add, *inputs)[0][1:])(start, subjects)
-        # One kernel, as in `loop`.
-        linear, product, sums = set_xla_metadata(
-            found, xla_cpu_small_call="true", inlineable="false"
-        )
+        linear, product, sums = one_kernel(lambda *x: lax.scan(add, *x)[0][1:], start, subjects)
         upper = dict(zip(pairs, sums[len(terms) :], strict=True))
         information = [[upper[min(i, j), max(i, j)] for j in terms] for i in terms]
-        value = linear - jnp.log(product) - size * math.log(_ROOT_2)
+        value = linear + jnp.log(product) - size * math.log(_ROOT_2)
         return Evaluation(value, jnp.array(sums[: len(terms)]), jnp.array(information))
 
     def fitted() -> Table:

@@ -36,6 +36,7 @@ def test_a_study_is_extended_and_shortened(plain, tmp_path, computed):
     assert len(computed) == 96
 
 
+@pytest.mark.usefixtures("children_share_programs")
 def test_a_killed_study_is_resumed(plain, tmp_path, computed):
     endless = f"study(replicates=200_000, checkpoint={str(tmp_path)!r})"
     with python(endless) as process:

@@ -76,7 +76,7 @@ def test_simulate(run):
     [
         ('type = "PrevalentCohort"\ndesign = 2', sc.PrevalentCohort.design(2)),
         (
-            'type = "Markov"\nhazards = { "1 -> 2" = 0.5, "2 -> dead" = {type="Weibull", shape=2} }',
+            'type = "Markov"\nhazards = {"1 -> 2" = 0.5, "2 -> dead" = {type="Weibull", shape=2}}',
             sc.Markov({(1, 2): 0.5, (2, "dead"): sc.Weibull(2)}),
         ),
     ],

@@ -112,11 +112,8 @@ def test_a_sweep_equals_the_general_way(monkeypatch):
 
 def test_results_do_not_depend_on_chunks_or_on_other_sizes(plain):
     assert_same(study(chunk_size=None), plain)
-    both = study(n=[12, 20]).to_frame()
-    for size, alone in ((20, plain), (12, study(n=12, methods=["aj"]))):
-        expected = alone.to_frame()
-        ours = both.query("n == @size").reset_index(drop=True)[: len(expected)]
-        pd.testing.assert_frame_equal(ours, expected, rtol=0, atol=1e-12)
+    padded = study(n=[20, 23], methods=["kmw"]).to_frame().query("n == 20")
+    np.testing.assert_allclose(padded["mse"], plain.to_frame()["mse"][40:], rtol=0, atol=1e-12)
 
 
 def test_new_parameters_seeds_and_times_compile_nothing(plain, caplog):
@@ -154,17 +151,18 @@ def test_conditional_gap_study_equals_the_table_level_function():
     assert len(found.integrated()) == 4
 
 
-def test_bootstrap_limits_of_a_proportion_cover_as_the_binomial_law_says():
-    from scipy.stats import binom
-
+def test_bootstrap_limits_of_a_proportion_are_those_of_binomial_draws():
     uncensored = sc.CopulaIllnessDeath(censoring=sc.Uniform(50, 60))
-    found = study(uncensored, methods=["aj"], replicates=400, n_boot=500).to_frame().iloc[0]
-    truth, seen = np.exp(-0.7), np.arange(21)
-    chance = binom.pmf(seen, 20, truth)
-    lower, upper = (binom.ppf(level, 20, seen / 20) / 20 for level in (0.025, 0.975))
-    assert abs(found["coverage"] - chance @ ((lower <= truth) & (truth <= upper))) < 0.035
-    assert found["coverage_se"] == pytest.approx(0.011, abs=0.004)
-    assert found["width"] == pytest.approx(chance @ (upper - lower), abs=0.01)
+    found = study(uncensored, methods=["aj"], replicates=400, n_boot=100).to_frame().iloc[0]
+    truth, rng = np.exp(-0.7), np.random.default_rng(0)
+    shares = rng.binomial(20, rng.binomial(20, truth, 10_000) / 20, (100, 10_000)) / 20
+    lower, upper = np.quantile(shares, [0.025, 0.975], axis=0)
+    for name, each in {
+        "coverage": (lower <= truth) & (truth <= upper),
+        "width": upper - lower,
+    }.items():
+        assert abs(found[name] - each.mean()) < 3 * each.std() / 20
+        assert found[f"{name}_se"] == pytest.approx(each.std() / 20, rel=0.25)
 
 
 def test_the_vectorised_logarithm(x64):

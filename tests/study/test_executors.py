@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import msmjax as msm
+from msmjax._batch.study import executors
 from msmjax._batch.study.checkpoint import Checkpoint
 from msmjax._cli import main
 from tests.study.cases import assert_same, python, study
@@ -31,10 +32,10 @@ def test_a_forking_executor_is_refused():
         study(executor=pool)
 
 
-def test_several_devices_share_a_study_and_a_bootstrap(plain, tmp_path):
+def test_several_devices_share_a_study_and_a_bootstrap(plain):
     code = f"""
 import jax, pickle
-from msmjax._batch import bootstrap
+from msmjax._batch import scanned_bootstrap
 from msmjax._batch.study import programs
 
 def watch(module, name):
@@ -46,7 +47,7 @@ def watch(module, name):
     setattr(module, name, watched)
     return used
 
-used = watch(programs, "add_up"), watch(bootstrap, "bootstrap_chunk")
+used = watch(programs, "add_up"), watch(scanned_bootstrap, "_scan_chunk")
 fit = msm.transition_probabilities(msm.datasets.heart(), **{BOOTSTRAP})
 sys.stdout.buffer.write(pickle.dumps((study(), fit.to_frame(), used)))
 """
@@ -58,6 +59,7 @@ sys.stdout.buffer.write(pickle.dumps((study(), fit.to_frame(), used)))
     pd.testing.assert_frame_equal(frame, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.usefixtures("children_share_programs")
 def test_a_dask_cluster_and_the_loss_of_a_worker(plain, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -90,11 +92,12 @@ def test_a_dask_cluster_and_the_loss_of_a_worker(plain, tmp_path, monkeypatch):
                 os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
             save(*chunk)
 
-        # More chunks than are submitted at once, so that the kill comes part of the way through.
+        # With few chunks submitted at once, the kill comes part of the way through.
+        monkeypatch.setattr(executors, "_LEAST_WAITING", 1)
         monkeypatch.setattr(Checkpoint, "save", save_and_kill)
-        found = study(replicates=2400, executor=client, checkpoint=tmp_path / "chunks")
+        found = study(replicates=240, executor=client, checkpoint=tmp_path / "chunks")
         assert next(iter(workers)) not in client.nthreads()
-    assert_same(found, study(replicates=2400))
+    assert_same(found, study(replicates=240))
 
 
 def test_an_interruption_drops_the_rest(plain, tmp_path, monkeypatch):
@@ -104,7 +107,7 @@ def test_an_interruption_drops_the_rest(plain, tmp_path, monkeypatch):
     before = set(threading.enumerate())
     monkeypatch.setattr(Checkpoint, "save", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        study(replicates=1_000_000, checkpoint=tmp_path)
+        study(replicates=100_000, checkpoint=tmp_path)
     for thread in set(threading.enumerate()) - before:
         thread.join(60)
         assert not thread.is_alive()

@@ -20,7 +20,7 @@ from msmjax._batch.study import programs, sweeping
 from msmjax._batch.study.packed import Packed
 from msmjax._batch.study.programs import Fit, Parts
 from msmjax._batch.study.totals import MOMENTS, Kept, Totals
-from msmjax._batch.threads import on_each_device
+from msmjax._batch.threads import computing, on_each_device
 from msmjax._estimators.presmoothing import FitStatus
 from msmjax._kernels.drawn_sample import Drawn, Ranks
 from msmjax._kernels.marks import Marks
@@ -111,7 +111,7 @@ def run_chunk(
     design, size = _design_on_device(job, index), job.batch_size
     totals = Totals.empty(len(design.fits), job.n_cells)
     (device,) = design.centre.devices()
-    with jax.enable_x64(True), jax.default_device(device):
+    with computing(), jax.default_device(device):
         for offset in range(0, len(replicates), size):
             carry_on()
             _run_batch(job, design, index, replicates[offset : offset + size], totals, carry_on)
