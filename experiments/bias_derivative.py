@@ -1,6 +1,6 @@
 """The large-sample bias of Aalen-Johansen in the copula scenario, and its derivative in theta.
 
-    python -m experiments.bias_derivative [--n 50000] [--replicates 20]
+    python -m experiments.bias_derivative [--n 50000] [--replicates 100]
 
 The estimate is a step function of the observed times, so differentiating through simulated times
 gives 0. The derivative is taken in two ways that do work: through the estimator's limit, and
@@ -109,7 +109,7 @@ def run(n: int, replicates: int, thetas: tuple[float, ...] = (-0.5, 0.0, 0.5, 1.
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--n", type=int, default=50_000)
-    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--replicates", type=int, default=100)
     arguments = parser.parse_args()
     print(f"Bias of aj for P({S}, {T}), and its derivative in theta")
     print(run(arguments.n, arguments.replicates).round(4).to_string(index=False))

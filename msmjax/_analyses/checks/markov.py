@@ -90,7 +90,7 @@ def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
             f"({free}) and not the Aalen-Johansen estimators ({markov}).",
         ]
         if sampling == "complete":
-            sentences.append("Probabilities from time 0 do not need the Markov property.")
+            sentences.append("State occupation from time 0 does not need the Markov property.")
     else:
         sentences = [
             f"There is no evidence against the Markov property, that the outlook depends on the "

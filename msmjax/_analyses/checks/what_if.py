@@ -68,7 +68,8 @@ def _scope(parameter: str, directions: dict[str, np.ndarray], data: Histories) -
         if not direction.ndim:
             return "for " + times(float(direction), group or "everyone")
         states = [times(x, str(data.states[h])) for h, x in enumerate(direction) if x]
-        return f"in state {listed(states, 20)}" + (f" for {group}" if group else "")
+        where = f"in state{'s' * (len(states) > 1)} {listed(states, 20)}"
+        return where + (f" for {group}" if group else "")
 
     places = "; ".join(place(g, x) for g, x in directions.items() if x.any()) or "nowhere"
     if parameter == "shift":
