@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,6 +15,7 @@ from msmjax._batch.bootstrap import Replicates, bootstrap
 from msmjax._batch.chunking import Plan, largest_axis, plan_chunks, plan_scan
 from msmjax._batch.events import can_scan, lay_out
 from msmjax._batch.influence import influence_moments
+from msmjax._batch.programs import HASTY, UNSPLIT, Packed, Program
 from msmjax._batch.quantiles import quantiles
 from msmjax._batch.scanned_bootstrap import scanned_bootstrap
 from msmjax._batch.threads import computing
@@ -27,6 +27,8 @@ Table = Float[np.ndarray, "curve point"]
 # Shares of `max_memory`. The rest is for the libraries, the data and the result.
 _FOR_CHUNKS, _FOR_REPLICATES = 0.4, 0.3
 _AUTODIFF_COST = 4
+# Rows up to which one evaluation takes milliseconds, however hastily it was compiled.
+_SMALL = 4096
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Term:
 
     def scanned(self, statistic: Statistic, layout: Any, options: Options) -> Replicates:
         memory = _FOR_CHUNKS * as_bytes(options.max_memory)
-        rows = len(self.units.count if self.units.subject_of_person is None else self.units.subject_of_person)
+        rows = largest_axis(self.units)
         plans = plan_scan(rows, memory, options.chunk_size), self.plan(statistic, options)
         return scanned_bootstrap(layout, statistic, self.units, options.n_boot or 0, *plans)
 
@@ -65,18 +67,23 @@ class Inference:
     undefined_by_curve: Int[np.ndarray, " curve"] = field(default_factory=lambda: np.zeros(0, int))
 
 
-@eqx.filter_jit
-def _evaluate(statistic: Statistic, units: Units, plug_in: bool) -> tuple[Values, list[Array]]:
-    weights = units.weigh(units.count[:, None])  # type: ignore[arg-type]
+def _on_the_sample(work: Packed[tuple[Statistic, Any, bool]]) -> tuple[Values, list[Array]]:
+    statistic, units, plug_in = work.tree
+    weights = units.weigh(units.count[:, None])
     return statistic(weights), statistic.variance(weights) if plug_in else []
+
+
+_on_a_small_sample = Program(_on_the_sample, HASTY)
+_on_a_large_sample = Program(_on_the_sample, UNSPLIT)
 
 
 def evaluate(
     statistic: Statistic, units: Units, n_points: int, *, plug_in: bool = False
 ) -> tuple[Table, Table, Int[np.ndarray, " 1"]]:
     """The statistic on the sample itself, its plug-in variance if asked for, and its status."""
+    program = _on_a_small_sample if largest_axis(statistic) <= _SMALL else _on_a_large_sample
     with computing():
-        (curves, status), variances = _evaluate(statistic, units, plug_in)
+        (curves, status), variances = program(Packed.of((statistic, units, plug_in)))
     estimate, variance = (
         np.array([np.asarray(curve)[:n_points, 0] for curve in table], float)
         for table in (curves, variances)

@@ -7,20 +7,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from msmjax._batch.capacity import padded
-from msmjax._kernels.refit import REACH, TILE, Anchors
+from msmjax._kernels.refit import TILE, Anchors
 
 Column = Float[np.ndarray, " row"]
 _FIRST, _SECOND = np.triu_indices(3)
-# Odds beyond this would overflow in single precision, and stand for a certain event all the same.
-_MOST_LOG_ODDS = 50
 
 
 class Anchor(NamedTuple):
     subject: Int[np.ndarray, " row"]
     flag: Column
-    odds: Column
     products: Float[np.ndarray, "6 row"]
     influence: Float[np.ndarray, "3 row"]
+    coefficients: Float[np.ndarray, " 3"]
 
 
 def fit_anchor(
@@ -29,7 +27,7 @@ def fit_anchor(
     flag: Bool[np.ndarray, " row"],
     counts: Column,
 ) -> Anchor | None:
-    """None unless the fit is so regular that its replicates are likely to be so too."""
+    """None unless the fit is regular."""
     total, size = counts.sum(), 1 + len(regressors)
     if total == 0:
         return None
@@ -47,8 +45,7 @@ def fit_anchor(
     coefficients, step, information = np.zeros(3), np.ones(3), np.zeros((3, 3))
     for _ in range(30):
         predictor = np.einsum("t,tr->r", coefficients, design)
-        odds = np.exp(np.clip(predictor, -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
-        p = odds / (1 + odds)
+        p = 1 / (1 + np.exp(np.minimum(-predictor, 700)))
         sums = np.einsum("tr,r->t", products, counts * p * (1 - p))
         information[_FIRST, _SECOND] = information[_SECOND, _FIRST] = sums
         information[size:, size:] = total
@@ -60,21 +57,20 @@ def fit_anchor(
         coefficients += step
     else:
         return None
-    covariance = np.linalg.inv(information)
-    if 4 * np.sqrt(np.diag(covariance)) @ np.abs(design).max(axis=1) > REACH:
-        return None
-    influence = np.einsum("tu,ur->tr", covariance, design * (flag - p))
-    return Anchor(subject, flag.astype(float), odds, products, influence)
+    influence = np.einsum("tu,ur->tr", np.linalg.inv(information), design * (flag - p))
+    return Anchor(subject, flag.astype(float), products, influence, coefficients)
 
 
 def stack_anchors(anchors: Sequence[Anchor], capacity: int, dtype: Any) -> Anchors:
     """`capacity` is room for all rows, before each model's are padded to whole tiles."""
     tiles = [-(-len(anchor.flag) // TILE) for anchor in anchors]
     columns: list[Any] = []
-    for parts in zip(*anchors, strict=True):
+    *by_row, coefficients = zip(*anchors, strict=True)
+    for parts in by_row:
         whole = np.concatenate([padded(x.T, n * TILE) for x, n in zip(parts, tiles, strict=True)])
         columns.append(padded(whole, capacity + TILE * len(anchors)))
-    extent = np.array([np.abs(anchor.products[:3]).max(axis=1) for anchor in anchors], dtype)
     floats = [column.astype(dtype, copy=False) for column in columns[1:]]
-    fields: list[Any] = [columns[0], *floats, np.cumsum([0, *tiles], dtype=np.int32), extent]
+    lacks_second = [not anchor.products[2].any() for anchor in anchors]
+    by_model = np.array(coefficients, dtype), np.array(lacks_second, dtype)
+    fields: list[Any] = [columns[0], *floats, np.cumsum([0, *tiles], dtype=np.int32), *by_model]
     return Anchors(*fields)

@@ -4,25 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from msmjax._batch.chunking import Plan
-from msmjax._batch.threads import in_threads, on_each_device, with_progress
+from msmjax._batch.programs import UNSPLIT, Packed, Program
+from msmjax._batch.threads import Output, in_threads, on_each_device, with_progress
 from msmjax._batch.units import Units
 from msmjax._estimators.statistic import Statistic, Values
 
 
-@eqx.filter_jit
-def bootstrap_chunk(
-    statistic: Statistic, units: Units, first: Int[Array, ""], size: int
+def replicate_values(
+    work: Packed[tuple[Statistic, Units]], numbers: Int[Array, " replicate"]
 ) -> tuple[Values, list[Bool[Array, " point"]]]:
-    """`size` replicates from number `first`, and the points at which any of them changes."""
-    counts = units.draw(first + jnp.arange(size)).astype(units.count.dtype)
-    values = statistic(units.weigh(counts))
+    """The replicates with these numbers, and the points at which any of them changes."""
+    statistic, units = work.tree
+    values = statistic(units.weigh(units.draw(numbers).astype(units.count.dtype)))
     return values, [(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves]
+
+
+bootstrap_chunk = Program(replicate_values, UNSPLIT)
 
 
 class Chunk(NamedTuple):
@@ -74,22 +75,22 @@ class Replicates:
         return np.concatenate(parts, axis=1, dtype=float)[:, 1 : self.n_boot + 1]
 
 
-def in_chunks(chunk: Callable[[int], Chunk], n_boot: int, plan: Plan) -> Replicates:
-    """`chunk(index)` gives the replicates from number `index * plan.chunk_size - 1`."""
-    n_chunks = -(-(n_boot + 1) // plan.chunk_size)
-    chunks = in_threads(chunk, range(n_chunks), workers=plan.workers)
-    return Replicates(list(with_progress(chunks, n_chunks, "bootstrap")), n_boot)
+def in_chunks(chunk: Callable[[int, np.ndarray], Output], n_boot: int, plan: Plan) -> list[Output]:
+    """`chunk(index, numbers)` for consecutive replicate numbers, from -1 until `n_boot` is met."""
+    size = plan.chunk_size
+    numbers = np.arange(-1, -(-(n_boot + 1) // size) * size - 1, dtype=np.int32).reshape(-1, size)
+    chunks = in_threads(lambda k: chunk(k, numbers[k]), range(len(numbers)), workers=plan.workers)
+    return list(with_progress(chunks, len(numbers), "bootstrap"))
 
 
 def bootstrap(
     statistic: Statistic, units: Units, n_points: int, n_boot: int, plan: Plan
 ) -> Replicates:
     """Replicates at the first `n_points` points; the rest are padding."""
-    copies, size = on_each_device((statistic, units)), plan.chunk_size
+    copies, size = on_each_device(Packed.of((statistic, units))), plan.chunk_size
 
-    def chunk(index: int) -> Chunk:
-        first = np.asarray(index * size - 1)
-        values, changes = bootstrap_chunk(*copies[index % len(copies)], first, size)  # type: ignore[call-arg]
+    def chunk(index: int, numbers: np.ndarray) -> Chunk:
+        values, changes = bootstrap_chunk(copies[index % len(copies)], numbers)
         is_new = np.ones((len(changes), n_points), bool)
         for flags, changed in zip(is_new, changes, strict=True):
             flags[1:] = np.asarray(changed)[: n_points - 1]
@@ -100,4 +101,4 @@ def bootstrap(
             np.asarray(curve).take(kept, axis=0, out=distinct[row : row + len(kept)], mode="clip")
         return Chunk(distinct, is_new.ravel(), row_of_cell, np.asarray(values.status))
 
-    return in_chunks(chunk, n_boot, plan)
+    return Replicates(in_chunks(chunk, n_boot, plan), n_boot)

@@ -103,7 +103,7 @@ def lay_out(
         ]
         if any(fit is None for fit in fits):
             return None
-        flags, anchors = [fit.odds for fit in fits], stack_anchors(fits, capacity, dtype)
+        anchors = stack_anchors(fits, capacity, dtype)
         found = np.concatenate([fit.products[1:3].T for fit in fits])
         regressors[: len(found)] = found
 
@@ -119,7 +119,10 @@ def lay_out(
     first, second, marked, joins = (column([getattr(p, k) for p in parts], bool) for k in names)
     flag, model = column(flags, dtype), np.repeat(range(len(parts)), [len(f) for f in flags])
     point = np.cumsum(np.bincount(query.slots[:n_points] + 1, minlength=sample.n_slots))[slot]
-    moves, later = flag > 0, (slot > query.start) & (point < n_points)
+    moves, later = (
+        first | second if presmoothed else flag > 0,
+        (slot > query.start) & (point < n_points),
+    )
     changes = [moves & first, moves, moves, moves & second]
     if markov and not presmoothed:
         changes[1:3] = moves & (marked | second), moves & ~marked
@@ -131,14 +134,16 @@ def lay_out(
     is_new[:, 0] = True
     for row, changed in zip(is_new, changes, strict=True):
         row[point[changed & later]] = True
-    cells = (np.cumsum(is_new, dtype=np.int32) - 1).reshape(4, -1).T[np.minimum(point, n_points - 1)]
+    cells = (
+        (np.cumsum(is_new, dtype=np.int32) - 1).reshape(4, -1).T[np.minimum(point, n_points - 1)]
+    )
 
     fields = [
         column([p.subject for p in parts], np.int32),
         *(mask.astype(dtype) for mask in (first, second, marked)),
         joins.astype(dtype) if markov else None,
         np.diff(slot, prepend=-1) != 0,
-        flag,
+        None if presmoothed else flag,
         column([model], np.int32) if presmoothed else None,
         regressors[order] if presmoothed else None,
         cells,

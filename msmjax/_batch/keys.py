@@ -37,6 +37,4 @@ def random_words(
     """
     step, halves = np.uint64(0x9E3779B97F4A7C15), jnp.asarray(words).astype(jnp.uint64)
     streams = mixed((halves[0] << 32 | halves[1]) + step * (replicates.astype(jnp.uint64) + 1))
-    # The barrier keeps XLA from seeding the stream again for every word.
-    streams = jax.lax.optimization_barrier(streams)
     return mixed(streams[None] + step * jnp.arange(1, count + 1, dtype=jnp.uint64)[:, None])

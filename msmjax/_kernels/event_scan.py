@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from msmjax._kernels.refit import Anchors, Counts, moved_probability, refit
+from msmjax._kernels.refit import Anchors, Counts, refit, sigmoid
 from msmjax._kernels.scans import row_at
 
 Lanes = Float[Array, " replicate"]
@@ -31,8 +31,8 @@ class Events(NamedTuple):
     joins: Float[Array, " event"] | None
     # No earlier event has the same time.
     opens: Bool[Array, " event"]
-    # The event flag; under presmoothing its odds, its model and its regressors.
-    flag: Float[Array, " event"]
+    # The event flag, or else the model that presmooths it and its regressors.
+    flag: Float[Array, " event"] | None
     model: Int[Array, " event"] | None
     regressors: Float[Array, "event 2"] | None
     # The rows of the table that take p11, p12, p13 and p22 after this event.
@@ -82,8 +82,14 @@ def _start_weights(state: _State) -> _State:
 def _step_weights(event: Events, state: _State, w: Lanes, expected: Lanes) -> tuple[_State, tuple]:
     sojourn, total, from_healthy, from_ill = state.curves
     shares = _shares(event, state, (0, 1))
-    sojourn, jump = sojourn - shares[0] * event.first * expected, shares[1] * event.second * expected
-    from_healthy, from_ill = from_healthy + (1 - event.marked) * jump, from_ill + event.marked * jump
+    sojourn, jump = (
+        sojourn - shares[0] * event.first * expected,
+        shares[1] * event.second * expected,
+    )
+    from_healthy, from_ill = (
+        from_healthy + (1 - event.marked) * jump,
+        from_ill + event.marked * jump,
+    )
     p11 = sojourn * state.scales[0]
     p13 = jnp.minimum(from_healthy * state.scales[0], 1 - p11)
     shown = p11, 1 - p11 - p13, p13, 1 - jnp.minimum(from_ill * state.scales[1], 1)
@@ -111,15 +117,15 @@ def scan_events(
 
     `bounds` are 0, the first event after s, and the end.
     """
-    dtype, size, (start, step) = events.flag.dtype, counts.shape[1], _RULES[markov]
-    departures, regular = (None, jnp.ones(size, bool)) if anchors is None else refit(anchors, counts)
+    dtype, size, (start, step) = events.first.dtype, counts.shape[1], _RULES[markov]
+    fits, regular = (None, jnp.ones(size, bool)) if anchors is None else refit(anchors, counts)
 
     def advance(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
         (state, table), event = carry, jax.tree.map(lambda x: row_at(x, number), events)
         w, flag = row_at(counts, event.subject).astype(dtype), event.flag
-        if departures is not None:
-            point, x = row_at(departures, event.model), event.regressors
-            flag = moved_probability(flag, point[0] + x[0] * point[1] + x[1] * point[2])
+        if fits is not None:
+            point, x = row_at(fits, event.model), event.regressors
+            flag = sigmoid(point[0] + x[0] * point[1] + x[1] * point[2])
         state, shown = step(event, state, w, w * flag)
         for k, values in enumerate(shown):
             table = lax.dynamic_update_index_in_dim(

@@ -47,8 +47,8 @@ def test_each_gap_estimator_lowers(name, heart):
 def test_the_bootstrap_lowers(heart, monkeypatch):
     program, calls = record(monkeypatch, bootstrap, "bootstrap_chunk")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    msm.transition_probabilities(heart, s=100, times=[400], n_boot=63, chunk_size=8)
-    assert "scatter" in lower_for_cuda(lambda: program(*calls[0]))
+    msm.transition_probabilities(heart, method="lmaj", s=100, times=[400], n_boot=7, chunk_size=8)
+    assert "scatter" in lower_for_cuda(lambda: program.__wrapped__(*calls[0]))
 
 
 def test_a_study_in_its_gpu_form_lowers_and_gives_the_same_values(plain, monkeypatch):
