@@ -49,6 +49,23 @@ def _bca_levels(values: Rows, estimate: Cells, acceleration: Cells, tail: float)
     return ndtr(bias + shifted / np.maximum(1 - acceleration[:, None] * shifted, 1e-12))
 
 
+def _spread(values: Rows) -> tuple[Cells, Bool[np.ndarray, "cell replicate"] | None]:
+    """The standard deviation of each row's defined values, and the undefined ones, if any."""
+    size = values.shape[1]
+    total, squares = np.einsum("cr->c", values), np.vecdot(values, values)
+    variance = (squares - total * total / size) / (size - 1)
+    # That difference loses its digits where the spread is small beside the mean.
+    doubtful = np.flatnonzero(~(variance * size >= 1e-6 * squares))
+    if len(doubtful):
+        rows = values[doubtful]
+        known = ~np.isnan(rows)
+        defined = known.sum(axis=1)
+        gap = np.where(known, rows - np.fmax.reduce(rows, axis=1, keepdims=True), 0)
+        centred = np.einsum("cr,cr->c", gap, gap) - gap.sum(axis=1) ** 2 / np.maximum(defined, 1)
+        variance[doubtful] = np.maximum(centred, 0) / np.where(defined > 1, defined - 1, np.nan)
+    return np.sqrt(variance), np.isnan(values) if np.isnan(total).any() else None
+
+
 def summarise(
     terms: Sequence[tuple[float, Replicates]],
     n_curves: int,
@@ -67,14 +84,15 @@ def summarise(
         values = terms[0][1].at(cells)
         for sign, replicates in terms[1:]:
             values += sign * replicates.at(cells)
-        gap = values - estimate[cells, None]
-        total, defined = gap.sum(axis=1), np.full(len(cells), n_boot)
-        missing = np.isnan(gap) if np.isnan(total).any() else None
-        if missing is not None:
-            gap[missing] = 0
-            total, defined = gap.sum(axis=1), n_boot - missing.sum(axis=1)
-        squares = np.maximum(np.vecdot(gap, gap) - total**2 / np.maximum(defined, 1), 0)
-        std_error = np.sqrt(squares / np.where(defined > 1, defined - 1, np.nan))
+        std_error, missing = _spread(values)
+
+        by_curve = []
+        for curve in np.unique(cells // n_points) if missing is not None or options.band else ():
+            on_curve = (cells // n_points == curve) & ~np.isnan(estimate[cells])
+            varies = on_curve & (std_error > _ROUNDING)
+            lost = False if missing is None else missing[on_curve].any(axis=0)
+            gap = np.abs(values[varies] - estimate[cells[varies], None]) / std_error[varies, None]
+            by_curve.append((curve, lost, np.fmax.reduce(gap, axis=0, initial=0)))
 
         if acceleration is not None:
             limits = quantiles(
@@ -86,14 +104,6 @@ def summarise(
             limits = quantiles(values, np.array([[tail, 1 - tail]]))
         else:
             limits = tail_quantiles(values, tail)
-
-        by_curve = []
-        for curve in np.unique(cells // n_points) if missing is not None or options.band else ():
-            on_curve = (cells // n_points == curve) & ~np.isnan(estimate[cells])
-            varies = on_curve & (std_error > _ROUNDING)
-            lost = False if missing is None else missing[on_curve].any(axis=0)
-            far = (np.abs(gap[varies]) / std_error[varies, None]).max(axis=0, initial=0)
-            by_curve.append((curve, lost, far))
         return np.column_stack([std_error, limits]), by_curve
 
     step = max(_VALUES_IN_CACHE // n_boot, 1)

@@ -19,6 +19,12 @@ def _interpolate(
     return low + (position - below) * (high - low)
 
 
+def _between(ordered: Rows, position: float) -> Float[np.ndarray, " cell"]:
+    below = int(position)
+    low, high = ordered[:, below], ordered[:, min(below + 1, ordered.shape[1] - 1)]
+    return low + (position - below) * (high - low)
+
+
 def quantiles(values: Rows, levels: Float[np.ndarray, "#cell level"]) -> Float[np.ndarray, "..."]:
     """As `np.nanquantile`, with levels that may differ by row."""
     last = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
@@ -32,13 +38,13 @@ def tail_quantiles(values: Rows, tail: float) -> Float[np.ndarray, "cell 2"]:
     sorted runs. That is checked, and the rows where it fails are sorted whole.
     """
     n_cells, size = values.shape
-    position = np.array([[tail, 1 - tail]]) * (size - 1)
-    n_runs, needed = -(-size // _RUN), int(position[0, 0]) + 2
+    position = tail * (size - 1), (1 - tail) * (size - 1)
+    n_runs, needed = -(-size // _RUN), int(position[0]) + 2
     length = size // n_runs
     depth = math.ceil(needed / n_runs + 4 * math.sqrt(needed / n_runs) + 2)
     if n_runs == 1 or 2 * depth > length:
         values.sort(axis=1)
-        return _interpolate(values, position, size - 1)
+        return np.column_stack([_between(values, at) for at in position])
 
     runs = values[:, : n_runs * length].reshape(n_cells, n_runs, length)
     runs.sort(axis=2)
@@ -47,15 +53,10 @@ def tail_quantiles(values: Rows, tail: float) -> Float[np.ndarray, "cell 2"]:
     high = np.concatenate([runs[:, :, -depth:].reshape(n_cells, -1), spare], axis=1)
     low.sort(axis=1)
     high.sort(axis=1)
-    kept = low.shape[1]
-    limits = np.hstack(
-        [
-            _interpolate(low, position[:, :1], kept - 1),
-            _interpolate(high, position[:, 1:] - (size - kept), kept - 1),
-        ]
-    )
+    dropped = size - high.shape[1]
+    limits = np.column_stack([_between(low, position[0]), _between(high, position[1] - dropped)])
     missed = low[:, needed - 1] > runs[:, :, depth].min(axis=1)
     missed |= high[:, -needed] < runs[:, :, -depth - 1].max(axis=1)
     if missed.any():
-        limits[missed] = _interpolate(np.sort(values[missed], axis=1), position, size - 1)
+        limits[missed] = quantiles(values[missed], np.array([[tail, 1 - tail]]))
     return limits
