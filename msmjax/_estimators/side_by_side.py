@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from itertools import combinations_with_replacement
 
 import jax
@@ -21,8 +22,8 @@ Flags = Bool[Array, "data subject"]
 _ROOT_2 = math.sqrt(2)
 # The likelihood is a product of a factor within √2 of 1 for each subject, which must be a float.
 MOST_SUBJECTS = 2000
-# The [7/7] Padé numerator of exp(x / 16), by rising power.
-_PADE = [math.comb(7, k) / math.perm(14, k) / 16**k for k in range(8)]
+# Subjects are taken this many at a time, so that the sums are stored less often.
+_TILE = 4
 
 
 def presmooth_each(
@@ -41,40 +42,36 @@ def presmooth_each(
     return jax.vmap(one)(jnp.stack(regressors, axis=2), event, weights)
 
 
-def _both_outcomes(log_odds: Array) -> tuple[Array, Array]:
-    """The larger probability and the smaller, to rounding, in a fraction of the time of `exp`."""
-    x = jnp.minimum(log_odds, 48)
-    even, odd = (a + x**2 * (b + x**2 * (c + x**2 * d)) for a, b, c, d in (_PADE[::2], _PADE[1::2]))
-    larger, smaller = (even + x * odd) ** 16, (even - x * odd) ** 16
-    scale = 1 / (larger + smaller)
-    return larger * scale, smaller * scale
+def _tiles(table: Table) -> Float[Array, "tile subject data"]:
+    return jnp.pad(table.T, ((0, -table.shape[1] % _TILE), (0, 0))).reshape(-1, _TILE, len(table))
 
 
 def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Table, Status]:
     """`Logistic.fit`, with the data sets as the replicates of one Newton search."""
     scaled = [jax.vmap(standardised_design)(x[:, :, None], weights)[:, 1] for x in regressors]
     # By subject: its regressors, and 1 for an event, -1 for a censoring and 0 for a non-member.
-    subjects = [x.T for x in scaled], (weights * (2 * flags - 1)).T
+    subjects = list(map(_tiles, scaled)), _tiles(weights * (2 * flags - 1))
     terms = range(1 + len(scaled))
     pairs = list(combinations_with_replacement(terms, 2))
 
     def predictor(columns: list[Array], coefficients: Sequence[Array]) -> Array:
         return sum(map(jnp.multiply, columns, coefficients[1:]), coefficients[0])
 
-    def add(carry: tuple, subject: tuple) -> tuple[tuple, None]:
-        (coefficients, linear, product, sums), (columns, sign) = carry, subject
-        margin, member, design = sign * predictor(columns, coefficients), sign * sign, [1, *columns]
-        likelier, other = _both_outcomes(jnp.abs(margin))
-        slope, curvature = sign * jnp.where(margin > 0, other, likelier), member * likelier * other
+    def add(carry: tuple, tile: tuple) -> tuple[tuple, None]:
+        (coefficients, linear, product, sums), (columns, sign) = carry, tile
+        margin, design = sign * predictor(columns, coefficients), [1, *columns]
+        odds = jnp.exp(-jnp.abs(margin))
+        likelier = jnp.abs(sign) / (1 + odds)
+        slope, curvature = sign * likelier * jnp.where(margin > 0, odds, 1), odds * likelier**2
         own = [slope * x for x in design] + [curvature * design[i] * design[j] for i, j in pairs]
         # A product in place of a logarithm for each subject.
-        product *= jnp.where(member > 0, likelier * _ROOT_2, 1)
-        sums = list(map(jnp.add, sums, own))
-        return (coefficients, linear + jnp.minimum(margin, 0), product, sums), None
+        product = reduce(jnp.multiply, jnp.where(sign != 0, likelier * _ROOT_2, 1), product)
+        linear, sums = sum(jnp.minimum(margin, 0), linear), list(map(sum, own, sums))
+        return (coefficients, linear, product, sums), None
 
     def evaluate(coefficients: Coefficients) -> Evaluation:
         zero = jnp.zeros_like(size)
-        start = list(coefficients), zero, 1 + zero, [zero] * (len(terms) + len(pairs))
+        start = list(coefficients[:, None]), zero, 1 + zero, [zero] * (len(terms) + len(pairs))
         linear, product, sums = one_kernel(lambda *x: lax.scan(add, *x)[0][1:], start, subjects)
         upper = dict(zip(pairs, sums[len(terms) :], strict=True))
         information = [[upper[min(i, j), max(i, j)] for j in terms] for i in terms]

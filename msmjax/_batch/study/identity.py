@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -34,6 +34,9 @@ class Describer:
     def __call__(self, value: Any) -> Any:
         if value is None or isinstance(value, bool | str):
             return value
+        if isinstance(value, Integral) and abs(int(value)) > 2**53:
+            # As a float, such a seed would equal its neighbours.
+            return str(value)
         if isinstance(value, Real | np.ndarray | np.generic | jax.Array):
             return self._numbers(np.asarray(value))
         if isinstance(value, Mapping):
