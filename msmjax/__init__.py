@@ -54,6 +54,7 @@ _HOMES = {
     "influence": "_analyses.checks",
     "pseudo_values": "_analyses.checks",
     "sensitivity": "_analyses.checks",
+    "report": "_analyses.report.assemble",
     "cox": "_analyses.regression",
     "homogeneous_markov": "_analyses.regression",
 }

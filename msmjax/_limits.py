@@ -9,3 +9,7 @@ MAX_INPUT_BYTES = 2 * 2**30  # after unpacking
 # Work and output
 MAX_REPLICATES = 10_000_000
 MAX_OUTPUT_ROWS = 100_000_000
+
+# What one page can show legibly
+MAX_REPORT_STATES = 12
+MAX_REPORT_GROUPS = 16

@@ -132,12 +132,13 @@ presmoothing = flags(
     presmooth,
     click.option("--ties", type=one_of("grouped", "sequential"), help="The presmoothed tie rule."),
 )
+method_name = click.option(
+    "--method",
+    type=one_of("aj", "paj", "kmw", "kmpw", "lm", "plm", "lmaj", "plmaj", "cs", "cs-pl", "lin"),
+    help="The estimator.  [default: aj]",
+)
 method = flags(
-    click.option(
-        "--method",
-        type=one_of("aj", "paj", "kmw", "kmpw", "lm", "plm", "lmaj", "plmaj", "cs", "cs-pl", "lin"),
-        help="The estimator.  [default: aj]",
-    ),
+    method_name,
     presmoothing,
     click.option("--denominator", type=one_of("margins", "weights"), help="For kmw and kmpw."),
 )

@@ -12,6 +12,9 @@ import click
 
 import msmjax as msm
 
+# The key in `Context.meta` of the arguments as typed.
+ARGUMENTS = "msmjax.arguments"
+
 
 def _cache_folder() -> Path | None:
     """A folder that only this user can write, because compiled programs are code."""
@@ -50,6 +53,10 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 class Program(click.Group):
     """Turns what a user can put right into one line on standard error, and exit code 1."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[ARGUMENTS] = list(args)
+        return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

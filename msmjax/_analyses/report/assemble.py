@@ -1,0 +1,126 @@
+"""Chooses what a report shows, and puts its sections together."""
+
+import hashlib
+import platform
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msmjax import _limits
+from msmjax._analyses.cohort import Times
+from msmjax._analyses.groups import split
+from msmjax._analyses.options import Options, as_numbers
+from msmjax._analyses.report import sections
+from msmjax._analyses.transitions import TransitionCurves
+from msmjax._errors import DataError, MsmWarning
+from msmjax._estimators.names import as_estimator
+from msmjax._results.report import Report, tagged
+from msmjax._tables.histories import Histories
+from msmjax._tables.read import read
+
+_SECTIONS = {
+    "The data": sections.the_data,
+    "Where the subjects are over time": sections.occupation,
+    "Transition probabilities": sections.transitions,
+    "Do the methods agree?": sections.comparison,
+    "Checks": sections.checks,
+}
+
+
+def _typical_start(data: Histories) -> float:
+    """The median entry into a middle state, rounded: a time at which those states are occupied."""
+    stays = data.stays
+    entries = stays.exit[np.isin(stays.target, data.sample.graph.transient)]
+    return float(f"{np.median(entries):.2g}") if len(entries) else 0.0
+
+
+def _round_times(data: Histories, s: float) -> Times:
+    from matplotlib.ticker import MaxNLocator
+
+    end = np.quantile(data.records.exit, 0.98)
+    end = end if end > s else data.records.exit.max()
+    ticks = np.array([float(f"{x:.10g}") for x in MaxNLocator(5).tick_values(s, end)])
+    inside = ticks[(ticks > s) & (ticks <= end)]
+    return inside if len(inside) else np.array([max(s, end)])
+
+
+def _reproduction(data: Histories, call: str, seed: int) -> list[str]:
+    digest = hashlib.sha256()
+    for column in data.records:
+        digest.update(column.astype("<f8").tobytes())
+    packages = ("multistate-jax", "jax", "numpy", "pandas", "scipy", "matplotlib")
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    return [
+        tagged("h2", "To reproduce this"),
+        tagged("pre", call),
+        tagged("p", f"Seed {seed}. Python {platform.python_version()}, {versions}."),
+        tagged("p", f"Checksum of the times and states as read: {digest.hexdigest()[:16]}."),
+    ]
+
+
+def report(
+    data: Any,
+    *,
+    method: str = "aj",
+    s: float | None = None,
+    times: ArrayLike | None = None,
+    by: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    n_boot: int | None = None,
+    seed: int = 0,
+    title: str = "Multi-state analysis",
+    call: str | None = None,
+) -> Report:
+    """One HTML page: the data, curves with limits, a comparison of methods, and model checks.
+
+    Args:
+        data: `Histories`, or anything that `read` takes.
+        method: the name of the estimator behind the main curves.
+        s: the starting time; by default, about the median entry into a middle state.
+        times: the times in the tables; by default, a few round ones.
+        by, level, n_boot, seed: as for `transition_probabilities`.
+        title: the heading of the page.
+        call: what the page gives as the way to make it again; by default, this call.
+
+    Returns:
+        A report to `save`. Warnings are not raised: they are on the page, and in its `cautions`.
+    """
+    Options(level=level, n_boot=n_boot, seed=seed)
+    if not isinstance(method, str):
+        raise ValueError("A report needs the name of a method, such as 'aj', to be reproducible.")
+    histories = read(data)
+    for count, most, name in (
+        (len(histories.states), _limits.MAX_REPORT_STATES, "states"),
+        (len(split(histories, by)), _limits.MAX_REPORT_GROUPS, "groups"),
+    ):
+        if count > most:
+            raise DataError(
+                f"A report can show {most} {name}, and there are {count:,}. Merge some, or use "
+                "transition_probabilities."
+            )
+    start, *more = as_numbers("s", _typical_start(histories) if s is None else s).tolist()
+    if more:
+        raise DataError("A report has one s. Make a report for each.")
+    shown = _round_times(histories, start) if times is None else as_numbers("times", times)
+    groups = [by] if isinstance(by, str) else by
+    limits = {"level": level, "seed": seed} | ({} if n_boot is None else {"n_boot": n_boot})
+    request = sections.Request(histories, method, start, shown, groups, limits)
+
+    parts, cautions = [], dict[str, None]()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MsmWarning)
+        # A method or a time that does not suit is refused before any work.
+        TransitionCurves(histories, as_estimator(method), start, shown)
+        for heading, section in _SECTIONS.items():
+            parts += [tagged("h2", heading), *section(request)]
+            new = dict.fromkeys(str(w.message) for w in caught if str(w.message) not in cautions)
+            parts += [tagged('p class="caution"', message) for message in new]
+            cautions |= new
+    options = {"method": method, "s": start, "times": shown.tolist(), "by": by, **limits}
+    arguments = ", ".join(f"{k}={v!r}" for k, v in options.items() if v is not None)
+    parts += _reproduction(histories, call or f"msmjax.report(data, {arguments})", seed)
+    return Report(title, parts, list(cautions))
