@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msmjax._analyses.conditioning import Conditioner, value_of
+from msmjax._analyses.covariate_scan import can_scan, scanner
 from msmjax._analyses.groups import Labels
 from msmjax._analyses.inference import Inference, Term
 from msmjax._analyses.limits import normal_limits, within_range
@@ -14,6 +15,7 @@ from msmjax._analyses.pooling import can_pool, pool
 from msmjax._analyses.replicate_summary import Summary, summarise
 from msmjax._batch.bootstrap import Replicates, bootstrap
 from msmjax._batch.capacity import padded
+from msmjax._batch.threads import in_threads, with_progress
 from msmjax._estimators.conditional import AlongCovariate
 from msmjax._estimators.statistic import Statistic
 
@@ -40,6 +42,8 @@ def sweep(
     poolable = all(can_pool(side.statistic) for side in sides)
     if not (plain_bootstrap and poolable and len(givens) >= _FEWEST_VALUES):
         return []
+    if all(can_scan(x.statistic, x.conditioner.subjects.units, n_points, options) for x in sides):
+        return _scanned(sides, givens, n_points, scale, options)
     first: Any = sides[0].statistic
     n_curves, n_boot = len(first.sample.graph.pairs), options.n_boot or 0
     stride = 1 << (n_points - 1).bit_length() if n_points < 32 else -(-n_points // 32) * 32
@@ -59,6 +63,19 @@ def sweep(
         summary = summarise(drawn, n_curves * len(some), options, None)
         results += _by_value(summary, (n_curves, len(some), stride), n_points, scale, options)
     return results
+
+
+def _scanned(
+    sides: Sequence[Side], givens: Sequence[Labels], n_points: int, scale: Scale, options: Options
+) -> list[Inference]:
+    scans = [(x.sign, scanner(x.statistic, x.conditioner, n_points, options)) for x in sides]
+
+    def one(given: Labels) -> Inference:
+        drawn = [(sign, scan(value_of(given))) for sign, scan in scans]
+        whole = summarise(drawn, 4, options, None).with_complement(sum(x.sign for x in sides))
+        return _by_value(whole, (5, 1, n_points), n_points, scale, options)[0]
+
+    return list(with_progress(in_threads(one, givens), len(givens), "bootstrap"))
 
 
 def _replicates(

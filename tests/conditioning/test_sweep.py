@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
-from msmjax._analyses import engine
+from msmjax._analyses import covariate_sweep, engine
 from msmjax._analyses.cohort import Cohort
 from msmjax._analyses.inference import evaluate
 from msmjax._analyses.pooling import can_pool, pool
@@ -20,7 +20,7 @@ from tests.reference.cases import close
 COLON = msm.datasets.colon()
 
 
-def histories(seed):
+def tied_frame(seed):
     """Ties, sparse censoring, illness on the last day, and nobody left at the end."""
     rng = np.random.default_rng(seed)
     z = rng.integers(0, 20, 120)
@@ -28,7 +28,11 @@ def histories(seed):
     c = rng.choice([3, 11, 12, 24], 120, p=[0.1, 0.1, 0.1, 0.7])
     names = "time1", "event1", "Stime", "event"
     columns = np.minimum(z, c), z <= c, np.minimum(t, c), t <= c
-    return msm.read(pd.DataFrame(dict(zip(names, columns, strict=True))))
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def histories(seed):
+    return msm.read(tied_frame(seed))
 
 
 def transitions(method, data, s, times, **options):
@@ -83,6 +87,41 @@ def test_the_sweep_equals_one_value_at_a_time(options, monkeypatch):
     pd.testing.assert_frame_equal(together.to_frame(), apart.to_frame(), rtol=0, atol=1e-9)
     pd.testing.assert_frame_equal(together.diagnostics(), apart.diagnostics())
     assert together.diagnostics()["undefined_replicates"].any()
+
+
+def whole_curves(frame, **options):
+    times = options["s"] + np.arange(0, 16, 0.5)
+    # Wide, since kmw subtracts survival curves, and so loses the digits of a state with no weight.
+    given = {"given": {"z": np.linspace(0.1, 0.9, 8)}, "bandwidth": 0.25}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", msm.MsmWarning)
+        return msm.transition_probabilities(
+            frame, method="kmw", times=times, n_boot=60, **given, **options
+        )
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({}, {"s": 6}),
+        ({}, {"s": 0}),
+        ({}, {"s": 11, "ci": "basic"}),
+        ({}, {"s": 18.5}),
+        ({"arm": np.arange(120) % 2}, {"s": 3, "by": "arm", "versus": 0}),
+        ({"count": 1 + np.arange(120) % 2, "weight": np.arange(120) % 5}, {"s": 5}),
+    ],
+    ids=range(6),
+)
+def test_the_scan_of_whole_curves_equals_one_value_at_a_time(columns, options, monkeypatch):
+    frame = tied_frame(0).assign(z=np.random.default_rng(1).random(120), **columns)
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "infer", None)
+        patch.setattr(covariate_sweep, "pool", None)
+        together = whole_curves(frame, **options)
+    monkeypatch.setattr(engine, "sweep", lambda *_: [])
+    apart = whole_curves(frame, **options)
+    pd.testing.assert_frame_equal(together.to_frame(), apart.to_frame(), rtol=0, atol=1e-9)
+    pd.testing.assert_frame_equal(together.diagnostics(), apart.diagnostics())
 
 
 def test_the_plot_runs_along_the_covariate_with_limits():
