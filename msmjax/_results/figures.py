@@ -29,7 +29,7 @@ def panel_grid(
 
     count = max(count, 1)
     columns = columns or (min(count, 3) if count != 4 else 2)
-    columns = max(columns, math.ceil(math.sqrt(count)) if count > 12 else 0)
+    columns = max(columns, math.isqrt(count) if count > 12 else 0)
     rows = math.ceil(count / columns)
     size = (max(3.7 * columns, 6.4), max(2.9 * rows + 0.7, 4.2))
     figure, grid = pyplot.subplots(

@@ -18,6 +18,15 @@ def _text(x: float, y: float, text: str, more: str = "") -> str:
     return f'<text x="{x:.0f}" y="{y + 5:.0f}" text-anchor="middle" {more}>{escape(text)}</text>'
 
 
+def _clear_spot(arrows: list[np.ndarray], own: int) -> np.ndarray:
+    """The point on an arrow that is nearest its middle while clear of the other arrows."""
+    spots = arrows[own][7:-7]
+    others = np.concatenate([np.full((1, 2), np.inf), *arrows[:own], *arrows[own + 1 :]])
+    clearance = np.linalg.norm(spots[:, None] - others[None], axis=2).min(axis=1)
+    off_centre = np.abs(np.linspace(-0.7, 1.3, len(spots)))
+    return spots[np.argmax(np.minimum(clearance, 15) - off_centre)]
+
+
 def state_diagram(states: Sequence[Hashable], moves: Mapping[tuple[int, int], int]) -> str:
     """The states lie on an ellipse, so that no arrow runs through a third one."""
     size, left = len(states), {source for source, _ in moves}
@@ -29,11 +38,11 @@ def state_diagram(states: Sequence[Hashable], moves: Mapping[tuple[int, int], in
     radius = np.array([130 + 22 * size + halves[:, 0].max(), 30 + 26 * size + halves[:, 1].max()])
     centres = np.column_stack([np.cos(angle), np.sin(angle)])[:size] * radius
 
-    shapes, numbers = [], []
-    for (source, target), count in moves.items():
+    shapes, arrows = [], []
+    for source, target in moves:
         along = centres[target] - centres[source]
         along /= np.hypot(*along)
-        aside = np.array([-along[1], along[0]]) * 8 * ((target, source) in moves)
+        aside = np.array([-along[1], along[0]]) * 9 * ((target, source) in moves)
         # Each end stops just outside its box.
         out, back = (1 / np.abs(along / halves[k]).max() + 8 for k in (source, target))
         start, end = centres[source] + aside + out * along, centres[target] + aside - back * along
@@ -41,8 +50,11 @@ def state_diagram(states: Sequence[Hashable], moves: Mapping[tuple[int, int], in
             f'<path d="M{start[0]:.0f} {start[1]:.0f}L{end[0]:.0f} {end[1]:.0f}" stroke="#444" '
             'stroke-width="1.4" marker-end="url(#head)"/>'
         )
-        halo = 'stroke="#fff" stroke-width="7" paint-order="stroke"'
-        numbers.append(_text(*(start + 0.33 * (end - start) + aside / 2), f"{count:,}", halo))
+        arrows.append(np.linspace(start, end, 41))
+    halo = 'stroke="#fff" stroke-width="7" paint-order="stroke"'
+    numbers = [
+        _text(*_clear_spot(arrows, k), f"{count:,}", halo) for k, count in enumerate(moves.values())
+    ]
     for state, ((x, y), (width, height)) in enumerate(zip(centres, halves, strict=True)):
         shapes.append(
             f'<rect x="{x - width:.0f}" y="{y - height:.0f}" width="{2 * width:.0f}" '

@@ -18,7 +18,6 @@ COLON = msm.datasets.colon()
         ({"times": []}, "is empty"),
         ({"times": "soon"}, "must be a number"),
         ({"by": "arm"}, "no column 'arm'. The covariates are: .*rx"),
-        ({"by": "nodes"}, "'nodes' is missing for subjects"),
         ({"by": "rx", "versus": "placebo"}, "The groups are: .*Obs"),
         ({"level": 95}, "between 0 and 1"),
         ({"ci": "wald"}, "ci='wald' is unknown"),
@@ -64,3 +63,8 @@ def test_nobody_in_a_state_at_s():
     assert set(fit.to_frame().from_state) == {1}
     assert set(msm.transition_probabilities(frame, method="lm").to_frame().from_state) == {1}
     assert set(msm.transition_probabilities(frame, s=1).to_frame().from_state) == {1, 2}
+
+
+def test_a_missing_group_is_not_dropped():
+    with pytest.raises(msm.DataError, match="'sex' is missing for subjects"):
+        msm.transition_probabilities(COLON.assign(sex=COLON.sex.mask(COLON.index == 3)), by="sex")

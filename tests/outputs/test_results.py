@@ -60,7 +60,7 @@ def test_tables_hold_every_digit_and_no_formula(fit, tmp_path):
     )
     rows = json.loads((tmp_path / "fit.json").read_text())
     pd.testing.assert_frame_equal(pd.DataFrame(rows), frame, check_dtype=False, check_exact=True)
-    text = pd.read_csv(tmp_path / "fit.csv", float_precision="round_trip")
+    text = pd.read_csv(tmp_path / "fit.csv", converters={"estimate": float})
     assert text.estimate.equals(frame.estimate)
     assert set(text.arm) == {LABEL, "'=SUM(A1)"}
     cells = openpyxl.load_workbook(tmp_path / "fit.xlsx").active["A"][1:]

@@ -1,5 +1,6 @@
 """The sections of a report, each a list of HTML parts."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from msmjax._analyses.cohort import Times
 from msmjax._analyses.derived.occupation import state_occupation
 from msmjax._analyses.groups import split
 from msmjax._analyses.transitions import TransitionCurves, transition_probabilities
-from msmjax._errors import DataError
+from msmjax._errors import DataError, DataWarning
 from msmjax._estimators.names import suitable_methods
 from msmjax._results.checks import Check
 from msmjax._results.curve_plots import plot_curves
@@ -118,6 +119,18 @@ def transitions(request: Request) -> list[str]:
     ]
 
 
+def _estimates_by(method: str, request: Request, times: Times) -> pd.DataFrame:
+    """The method's warnings are given again under its name, unless they are about the data."""
+    with warnings.catch_warnings(record=True) as caught:
+        fit = transition_probabilities(
+            request.data, method=method, s=request.s, times=times, se=None
+        )
+    for found in caught:
+        prefix = "" if found.category is DataWarning else f"Method {method}. "
+        warnings.warn(f"{prefix}{found.message}", found.category, stacklevel=1)
+    return fit.to_frame().assign(method=method)
+
+
 def comparison(request: Request) -> list[str]:
     data, s = request.data, request.s
     sample, grid = data.sample, np.linspace(s, data.records.exit.max(), 300)
@@ -128,12 +141,7 @@ def comparison(request: Request) -> list[str]:
         if sample.sampling != "complete" or not name.startswith("cs")
     ]
     times = np.union1d(grid, request.times)
-    frame = pd.concat(
-        transition_probabilities(data, method=name, s=s, times=times, se=None)
-        .to_frame()
-        .assign(method=name)
-        for name in names
-    )
+    frame = pd.concat(_estimates_by(name, request, times) for name in names)
     figure = plot_curves(frame, "Estimates by method", TransitionCurves.chart, ["method", "s"])
     chosen = _with_moves(frame[frame["time"].isin(request.times)])
     chosen = chosen.sort_values("to_state", kind="stable")
