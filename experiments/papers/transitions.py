@@ -12,7 +12,7 @@ from msmjax import scenarios
 SIZES = [50, 100, 200]
 QUARTILES = [0.2877, 0.6931, 1.3863]
 # The paper does not say how many it drew.
-N_BOOT = 400
+N_BOOT = 200
 
 
 def _presmoothed(kind: Any, scenario: Any, **options: Any) -> dict[str, Any]:

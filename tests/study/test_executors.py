@@ -47,7 +47,7 @@ def watch(module, name):
     setattr(module, name, watched)
     return used
 
-used = watch(programs, "add_up"), watch(scanned_bootstrap, "_scan_chunk")
+used = watch(programs, "add_up"), watch(scanned_bootstrap, "scan_chunk")
 fit = msm.transition_probabilities(msm.datasets.heart(), **{BOOTSTRAP})
 sys.stdout.buffer.write(pickle.dumps((study(), fit.to_frame(), used)))
 """

@@ -12,7 +12,7 @@ from msmjax import _limits
 from msmjax._analyses.options import check_integer
 from msmjax._batch.draws import data_seed, draw_one, refuse_faults
 from msmjax._batch.keys import replicate_keys
-from msmjax._batch.study.packed import Packed
+from msmjax._batch.programs import Packed
 from msmjax._tables.histories import Histories, Stays
 from msmjax.scenarios._base import Scenario, as_scenario, as_values, checked_draw, graph_of
 

@@ -16,8 +16,8 @@ from jaxtyping import Bool, Float, Int
 from msmjax._batch.chunking import plan_chunks
 from msmjax._batch.draws import data_seed, refuse_faults
 from msmjax._batch.keys import seed_words
+from msmjax._batch.programs import Packed
 from msmjax._batch.study import programs, sweeping
-from msmjax._batch.study.packed import Packed
 from msmjax._batch.study.programs import Fit, Parts
 from msmjax._batch.study.totals import MOMENTS, Kept, Totals
 from msmjax._batch.threads import computing, on_each_device

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from msmjax._batch.draws import draw_paths
 from msmjax._batch.keys import Seed, replicate_keys
-from msmjax._batch.study.packed import Packed, program, wide_program
+from msmjax._batch.programs import UNSPLIT, WIDE, Packed, Program
 from msmjax._batch.study.targets import DataSet, Estimates, Target
 from msmjax._batch.units import draw_counts
 from msmjax._kernels.drawn_sample import Drawn, Ranks, rank, sample_of
@@ -31,14 +31,14 @@ Number = Int[Array, ""]
 _IN_CACHE = 8
 
 
-@partial(wide_program, static_argnums=(1, 2))
+@partial(Program, options=WIDE, static_argnums=(1, 2))
 def draw(scenario: Packed[Scenario], n: int, size: int, seed: Seed, first: Number) -> Paths:
     """`size` data sets from number `first`. In a larger program, XLA would draw each random
     number again wherever it is used."""
     return draw_paths(scenario.tree, n, seed, first + jnp.arange(size))
 
 
-@partial(program, static_argnums=(1, 2))
+@partial(Program, options=UNSPLIT, static_argnums=(1, 2))
 def observe(paths: Paths, graph: Graph, capacity: int) -> tuple[Drawn, Int[Array, " data"]]:
     """What is seen of the data sets, and their `Fault` flags."""
     steps, faults = jax.vmap(partial(observed_steps, graph=graph))(paths)
@@ -46,7 +46,7 @@ def observe(paths: Paths, graph: Graph, capacity: int) -> tuple[Drawn, Int[Array
     return drawn.padded(capacity), jnp.bitwise_or.reduce(faults, axis=1)
 
 
-sort = program(rank)
+sort = Program(rank, UNSPLIT)
 
 
 class Fit(eqx.Module):
@@ -65,7 +65,7 @@ class Fit(eqx.Module):
         return self.target(self.method, DataSet(sample, ranks.asked, drawn.covariates), weights)
 
 
-@program
+@partial(Program, options=UNSPLIT)
 def estimate(packed: Packed[Fit], drawn: Drawn, ranks: Ranks) -> tuple[Parts, Int[Array, " data"]]:
     """The estimates in each data set."""
     fit = packed.tree
@@ -79,7 +79,7 @@ def estimate(packed: Packed[Fit], drawn: Drawn, ranks: Ranks) -> tuple[Parts, In
     return [part[:, :, 0] for part in parts], status[:, 0]
 
 
-@partial(program, static_argnames="size")
+@partial(Program, options=UNSPLIT, static_argnames="size")
 def resample(
     packed: Packed[Fit],
     drawn: Drawn,
@@ -101,7 +101,7 @@ def resample(
     return fit(drawn, ranks, counts)[0]
 
 
-@program
+@partial(Program, options=UNSPLIT)
 def add_up(
     values: Parts, reference: Parts | None, centre: Float[Array, " cell"], count: Number
 ) -> Float[Array, "sum cell"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from msmjax._batch.study.packed import Packed, program, wide_program
+from msmjax._batch.programs import UNSPLIT, WIDE, Packed, Program
 from msmjax._batch.study.programs import Fit, Parts
 from msmjax._batch.study.targets import TransitionTarget
 from msmjax._estimators.side_by_side import MOST_SUBJECTS
@@ -31,7 +31,7 @@ def suits(fits: Sequence[Fit], capacity: int) -> bool:
     )
 
 
-@partial(program, static_argnums=1)
+@partial(Program, options=UNSPLIT, static_argnums=1)
 def observe(
     paths: Paths, capacity: int
 ) -> tuple[tuple[Exits, Exits], Int[Array, " data"], Bool[Array, " data"]]:
@@ -41,7 +41,7 @@ def observe(
     return exits_of(one, two, 1, capacity), faults, (one.source != 0).any(axis=1)
 
 
-_marks = program(marks_of)
+_marks = Program(marks_of, UNSPLIT)
 
 
 def sort(exits: tuple[Exits, Exits], asked: Float[Array, " time"]) -> Marks:
@@ -50,7 +50,7 @@ def sort(exits: tuple[Exits, Exits], asked: Float[Array, " time"]) -> Marks:
     return _marks(keys, asked)
 
 
-@wide_program
+@partial(Program, options=WIDE)
 def estimate(
     packed: Packed[Fit], exits: tuple[Exits, Exits], marks: Marks
 ) -> tuple[Parts, Int[Array, " data"]]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from msmjax._estimators.base import Curves, Status
@@ -50,8 +51,13 @@ class TransitionTarget(Target):
             query = Query(times[0], times[1:], slots[0], slots[1:])
             return method.curves(data.sample, query, weights)
 
-        # What does not depend on s, the presmoothing above all, is computed once.
-        values, status = jax.vmap(from_start)(self.table, data.slots.reshape(self.table.shape))
+        starts = self.table, data.slots.reshape(self.table.shape)
+        if weights.shape[1] > 1 and getattr(method, "presmooth", None) is None:
+            # Many replicates fill the cache and the vectors by themselves.
+            values, status = lax.map(lambda start: from_start(*start), starts)
+        else:
+            # What does not depend on s, the presmoothing above all, is computed once.
+            values, status = jax.vmap(from_start)(*starts)
         parts = [values[pair].reshape(-1, weights.shape[1]) for pair in data.sample.graph.pairs]
         return parts, jnp.bitwise_or.reduce(status, axis=0)
 
