@@ -95,7 +95,8 @@ class Cohort(Subjects):
 
     def query(self, s: float, times: Times, room: int = 0) -> Query:
         """`times` padded by repeating the last, to at least `room` of them."""
-        (capacity,) = reserve("times", [max(len(times), room)], slack=400)
+        slack, least = (1100, 512) if room else (400, 32)
+        (capacity,) = reserve("times", [max(len(times), room)], slack=slack, least=least)
         slots = self.slots(times)
         fields: list[Any] = [
             np.asarray(s, float),
@@ -139,7 +140,7 @@ def _capacities(data: Histories) -> tuple[int, ...]:
     """Room for the subjects, the slots and each state's stays."""
     whole = data.sample
     sizes = [len(data), whole.n_slots, *(len(stays.exit) for stays in whole.stays.values())]
-    return reserve(whole.graph, sizes)
+    return reserve(whole.graph, sizes, slack=4500, least=512)
 
 
 def _padded_sample(data: Histories, order: Order, units: Units, room: Sequence[int]) -> Sample:

@@ -128,7 +128,7 @@ def lay_out(
         changes[1:3] = moves & (marked | second), moves & ~marked
     # Room for every s, so that another s needs no other program.
     most = sum(min(len(query.times), np.count_nonzero(changed) + 1) for changed in changes)
-    (n_cells,) = reserve("cells", [most], slack=1500)
+    (n_cells,) = reserve("cells", [most], slack=3500, least=512)
     changes[3] &= marked | markov
     is_new = np.zeros((4, n_points), bool)
     is_new[:, 0] = True

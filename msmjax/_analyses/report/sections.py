@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from msmjax._analyses.derived.occupation import state_occupation
 from msmjax._analyses.groups import split
 from msmjax._analyses.transitions import TransitionCurves, transition_probabilities
 from msmjax._errors import DataError, DataWarning
-from msmjax._estimators.names import suitable_methods
+from msmjax._estimators.names import as_estimator, suitable_methods
 from msmjax._results.checks import Check
 from msmjax._results.curve_plots import plot_curves
 from msmjax._results.report import bullets, folded, picture, table, tagged
@@ -37,6 +37,7 @@ _ASSUMPTIONS = {
 }
 # More steps than this cannot be told apart in a plot.
 _MOST_STEPS = 2000
+_CHECK_REPLICATES = 500
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ def comparison(request: Request) -> list[str]:
 
 def _check(title: str, run: Callable[..., Check], request: Request) -> list[str]:
     try:
-        check = run(request.data, by=request.by, **request.limits)
+        check = run(request.data, by=request.by, **({"n_boot": _CHECK_REPLICATES} | request.limits))
     except DataError as reason:
         return [tagged("h3", title), tagged("p", f"Not checked. {reason}")]
     details = Result._repr_html_(check), picture(check.plot(), check.title)
@@ -167,9 +168,12 @@ def _check(title: str, run: Callable[..., Check], request: Request) -> list[str]
 
 
 def checks(request: Request) -> list[str]:
+    # Unless the main curves are presmoothed, only the comparison on all subjects is.
+    in_groups = getattr(as_estimator(request.method), "presmooth", None) is not None
+    presmoothed = request if in_groups else replace(request, by=None)
     return [
         *_check("Does the outlook depend only on the present state?", check_markov, request),
-        *_check("Does the presmoothing model fit?", check_presmoothing, request),
+        *_check("Does the presmoothing model fit?", check_presmoothing, presmoothed),
         tagged("h3", "Is censoring unrelated to the outlook?"),
         tagged(
             "p",
