@@ -32,7 +32,8 @@ class Page(HTMLParser):
 def test_the_command_writes_one_self_contained_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     colon = msm.datasets.colon()
-    colon.assign(arm=np.where(colon.sex, LABEL, "b")).to_csv("trial.csv", index=False)
+    colon = colon.assign(arm=np.where(colon.sex, LABEL, "b"))
+    colon.to_csv("trial.csv", index=False)
     line = f"report trial.csv --by arm --s 365 --times 730 --n-boot 40 --states 'well,{LABEL},dead'"
     line += " --seed 7 --out page.html"
     assert CliRunner().invoke(main, line, catch_exceptions=False).stdout.startswith("Wrote page")
@@ -50,8 +51,8 @@ def test_the_command_writes_one_self_contained_page(tmp_path, monkeypatch):
     assert {"aj", "paj", "kmw", "kmpw", "lm", "plm", "lmaj", "plmaj", "lin"} <= set(page.texts)
     assert "Markov property" in text
 
-    rows = msm.transition_probabilities(colon, s=365, times=[730], by="sex").to_frame()
-    for row in rows.itertuples():
+    fit = msm.transition_probabilities(colon, s=365, times=[730], by="arm", n_boot=40, seed=7)
+    for row in fit.to_frame().itertuples():
         assert f"{row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})" in page.texts
         assert str(row.at_risk) in page.texts
 
@@ -60,7 +61,7 @@ def test_what_cannot_be_checked_and_every_warning_is_on_the_page():
     frame = walks(0, ((0, 1),), 30).assign(to=1).astype({"from": str, "to": str})
     visits = frame.rename(columns={"exit": "time", "to": "state"})[["id", "time", "state"]]
     visits = visits.assign(time=0, state="0").merge(visits, how="outer")
-    report = msm.report(visits, title=LABEL)
+    report = msm.report(msm.read(visits, absorbing=["1"]), title=LABEL)
     text = " ".join(Page(report.to_html()).texts)
     assert "Not checked. Nobody is censored" in text
     assert len(report.cautions) == 1
