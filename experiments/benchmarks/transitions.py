@@ -139,6 +139,8 @@ CASES = [
         )
         for method in ("aj", "paj", "kmw", "kmpw")
     ),
+    Case("general/lm", "scale", "job A with lm", job(colon, method="lm", s=365, n_boot=2000)),
+    Case("general/plm", "scale", "job A with plm", job(colon, method="plm", s=365, n_boot=2000)),
     Case("point/colon", "scale", "aj on colon, with plug-in errors", job(colon, s=365)),
     Case(
         "large/ten-states",
