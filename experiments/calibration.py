@@ -1,8 +1,8 @@
-"""Level and power of the model checks, coverage of the limits, and recovery of gamma.
+"""Level and power of the model checks, coverage of the limits, recovery of gamma, and paj.
 
-    python -m experiments.calibration [presmoothing markov coverage gamma] [--scale 1]
+    python -m experiments.calibration [presmoothing markov coverage gamma graph] [--scale 1]
 
-Every figure comes from the public functions, one simulated data set at a time.
+Every figure comes from the public functions.
 """
 
 import argparse
@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 
 import msmjax as msm
-from msmjax.scenarios import CopulaIllnessDeath, OnsetDependent, SemiMarkov, Uniform, Weibull
+from msmjax.scenarios import (
+    CopulaIllnessDeath,
+    Exponential,
+    Markov,
+    OnsetDependent,
+    SemiMarkov,
+    Uniform,
+    Weibull,
+)
 
 N = 500
 # With 119 replicates a p-value is at most 0.05 with a chance of exactly 0.05.
@@ -150,7 +158,26 @@ def gamma(size: Callable[[int], int]) -> Rows:
                 yield {"true_gamma": true_gamma, "assumed_gamma": assumed} | row
 
 
-PARTS = {part.__name__: part for part in (presmoothing, markov, coverage, gamma)}
+def graph(size: Callable[[int], int]) -> Rows:
+    """`paj` on four states. Its multinomial logit is true only under exponential censoring."""
+    rates = {(1, 2): 0.6, (1, 3): 0.3, (1, 4): 0.1, (2, 3): 0.5, (2, 4): 0.3, (3, 4): 0.6}
+    for name, censoring in (("exponential", Exponential(0.4)), ("uniform", Uniform(0, 4))):
+        study = msm.run_study(
+            Markov(rates, censoring=censoring),
+            methods=["aj", "paj"],
+            n=N,
+            s=0.5,
+            horizon=3,
+            step=0.1,
+            replicates=size(2000),
+        )
+        bias = study.to_frame().query("method == 'paj'")["bias"].abs().max()
+        efficiency = study.integrated().query("method == 'paj'")["efficiency"]
+        figures = {f"efficiency_{x}": efficiency.agg(x) for x in ("min", "median", "max")}
+        yield {"censoring": name, "largest_bias": bias} | figures
+
+
+PARTS = {part.__name__: part for part in (presmoothing, markov, coverage, gamma, graph)}
 
 
 def run(part: str, scale: float = 1) -> pd.DataFrame:
