@@ -42,14 +42,15 @@ class Paper:
                 published=both[f"{name}_published"],
                 ours=both[name],
                 error=both[f"{name}_se"],
+                data_sets=both["resampled"] if name == "coverage" else options["replicates"],
             )
             for name in statistics
         ).dropna(subset="published")
         # The paper's own error is ours, scaled to its number of data sets.
-        variance = rows["error"] ** 2 * (1 + options["replicates"] / self.replicates)
+        variance = rows["error"] ** 2 * (1 + rows["data_sets"] / self.replicates)
         # A coverage of 0 or 1 has no spread to go by, so the two runs are pooled.
         share = (rows["ours"] + rows["published"]) / 2
-        pooled = share * (1 - share) * (1 / options["replicates"] + 1 / self.replicates)
+        pooled = share * (1 - share) * (1 / rows["data_sets"] + 1 / self.replicates)
         variance = variance.where(rows["statistic"] != "coverage", pooled)
         difference = rows["ours"] - rows["published"]
         rows["z"] = (difference / np.sqrt(variance)).where(difference != 0, 0)

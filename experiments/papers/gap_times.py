@@ -1,6 +1,5 @@
 """Chapter 2 of Moreira's thesis."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Key
 import msmjax as msm
 from experiments.papers.comparison import Paper
 from msmjax import scenarios
+from msmjax._estimators.gaps import GapTimes
 
 METHODS = ["ckm", "lin", "kmw", "kmpw"]
 EXPONENTIAL = [0.2231, 0.5108, 0.9163, 1.6094, 2.9990]
@@ -61,9 +61,11 @@ class UncensoredFirst(scenarios.Scenario):
 
 def _beran(variant: int) -> Any:
     """With the median of the bandwidths chosen in five data sets; choosing in all is slow."""
-    estimate = partial(msm.gap_distribution, method="beran", variant=variant, x=0.5, y=0.5, se=None)
-    fits = [estimate(msm.simulate(UncensoredFirst(), n=200, replicate=k)) for k in range(5)]
-    widths = [fit.diagnostics()["bandwidth"][0] for fit in fits]
+    estimator = msm.GapBeran(variant=variant, resamples=10)
+    choose = jax.jit(lambda sample: estimator.bandwidth_for(GapTimes.of(sample)))
+    samples = [msm.simulate(UncensoredFirst(), n=200, replicate=k).sample for k in range(5)]
+    with jax.enable_x64(True):
+        widths = [float(choose(sample)) for sample in samples]
     return msm.GapBeran(variant=variant, bandwidth=float(np.median(widths)))
 
 

@@ -1,5 +1,6 @@
 """The three papers on transition probabilities."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,16 @@ def amorim(table: str, **options: Any) -> pd.DataFrame:
     return msm.run_study(scenario, methods=methods, **grid, **options).integrated()
 
 
-def de_una_mandel(table: str, **options: Any) -> pd.DataFrame:
+def de_una_mandel(table: str, replicates: int, **options: Any) -> pd.DataFrame:
     scenario = scenarios.PrevalentCohort.design(int(table))
-    grid = {"n": [100, 200, 500, 1000], "s": [0, 0.1], "times": [1], "n_boot": N_BOOT}
-    return msm.run_study(scenario, methods=["cs-pl", "cs"], **grid, **options).to_frame()
+    study = partial(msm.run_study, scenario, methods=["cs-pl", "cs"], s=[0, 0.1], times=[1])
+    frames = []
+    # Resampling the two larger sizes is most of the work, so a fifth of their data sets get it.
+    for sizes, resampled in (([100, 200], replicates), ([500, 1000], max(replicates // 5, 2))):
+        frame = study(n=sizes, replicates=replicates, **options).to_frame()
+        limits = study(n=sizes, replicates=resampled, n_boot=N_BOOT, **options).to_frame()
+        frames.append(frame.join(limits[["coverage", "coverage_se"]]).assign(resampled=resampled))
+    return pd.concat(frames)
 
 
 PAPERS = [

@@ -1,10 +1,35 @@
 import pytest
 
+from msmjax._batch.programs import HASTY, Program
+from msmjax._batch.study import programs, sweeping
 from tests.study.cases import study
 
+_PROGRAMS = [
+    (module, name, program)
+    for module in (programs, sweeping)
+    for name, program in vars(module).items()
+    if isinstance(program, Program)
+]
 
-@pytest.fixture(scope="session")
-def plain():
+
+@pytest.fixture(scope="package", autouse=True)
+def hasty():
+    """These studies are tiny, and optimising their programs would take most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name, program in _PROGRAMS:
+            patch.setattr(module, name, Program(program.__wrapped__, HASTY, **program._jit))
+        yield
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """The programs as users get them."""
+    for module, name, program in _PROGRAMS:
+        monkeypatch.setattr(module, name, program)
+
+
+@pytest.fixture(scope="package")
+def plain(hasty):
     return study()
 
 

@@ -81,7 +81,7 @@ def test_integrals_and_oscillation_limits(plain, errors):
     np.testing.assert_allclose(found.T, limits, atol=1e-12)
 
 
-def test_presmoothed_sweeps_agree_with_the_reference_also_when_fits_degenerate():
+def test_presmoothed_sweeps_agree_with_the_reference_also_when_fits_degenerate(optimised):
     weights = {"method": "kmpw", "denominator": "weights"}
     found = study(methods={"paj": "paj", "kmpw": weights}, replicates=48)
     assert "fell back" in " ".join(found.notes)

@@ -32,6 +32,7 @@ def test_a_forking_executor_is_refused():
         study(executor=pool)
 
 
+@pytest.mark.usefixtures("children_share_programs")
 def test_several_devices_share_a_study_and_a_bootstrap(plain):
     code = f"""
 import jax, pickle

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 from experiments.papers import comparison, transitions
 
 
 def test_a_table_of_moreira_is_reproduced_and_its_neighbour_is_told_apart():
-    paper = transitions.PAPERS[0]
-    rows = paper.compare("3")
-    assert comparison.summary(rows)[["figures", "agrees"]].to_numpy().tolist() == [[432, True]]
-    mislabelled = comparison.Paper("moreira", 1000, lambda _, **more: paper.rerun("4", **more))
-    assert not comparison.summary(mislabelled.compare("3"))["agrees"].any()
+    ours = transitions.moreira("3", replicates=1000)
+    paper = replace(transitions.PAPERS[0], rerun=lambda *_, **options: ours)
+    found = comparison.summary(paper.compare("3"))
+    assert found[["figures", "agrees"]].to_numpy().tolist() == [[432, True]]
+    assert not comparison.summary(paper.compare("4"))["agrees"].any()
