@@ -158,10 +158,15 @@ def _column(values: Sequence[Hashable], index: np.ndarray) -> Any:
 def _frame(quantity: Quantity, jobs: Sequence[_Job], results: Sequence[Inference]) -> pd.DataFrame:
     """Rows by job, then point, then curve. Curves that do not exist have no rows."""
     parts: list[dict[str, np.ndarray]] = []
+    risk_sets: dict[Hashable, np.ndarray | None] = {}
     for number, (job, result) in enumerate(zip(jobs, results, strict=True)):
         kept = np.flatnonzero(~np.isnan(result.columns["estimate"]).all(axis=1))
         tables = dict(result.columns)
-        at_risk = quantity.at_risk(job.arm.subjects, job.points)
+        # Jobs that differ in the covariate value alone have the same risk sets.
+        key = job.arm.group.number, *job.case.values()
+        if key not in risk_sets:
+            risk_sets[key] = quantity.at_risk(job.arm.subjects, job.points)
+        at_risk = risk_sets[key]
         if at_risk is not None:
             tables["at_risk"] = at_risk
         part = {

@@ -80,7 +80,7 @@ def summarise(
     undefined = np.zeros((n_curves, n_boot), bool)
     distance = np.zeros((n_curves, n_boot))
 
-    def block(cells: Int[np.ndarray, " cell"]) -> tuple[np.ndarray, list[tuple]]:
+    def block(cells: np.ndarray) -> tuple[np.ndarray, list[tuple]]:
         values = terms[0][1].at(cells)
         for sign, replicates in terms[1:]:
             values += sign * replicates.at(cells)
