@@ -127,7 +127,7 @@ def lay_out(
     if markov and not presmoothed:
         changes[1:3] = moves & (marked | second), moves & ~marked
     # Room for every s, so that another s needs no other program.
-    most = sum(min(len(query.times), np.count_nonzero(changed) + 1) for changed in changes)
+    most = sum(min(len(query.times), int(changed.sum()) + 1) for changed in changes)
     (n_cells,) = reserve("cells", [most], slack=3500, least=512)
     changes[3] &= marked | markov
     is_new = np.zeros((4, n_points), bool)
@@ -150,5 +150,5 @@ def lay_out(
     ]
     ends = np.searchsorted(slot, [query.start, query.slots[n_points - 1]], side="right")
     bounds: Any = np.array([0, ends[0] - 1, ends[1]], np.int32)
-    events = Events(*(None if x is None else padded(x, capacity + 1) for x in fields))
+    events = Events._make(None if x is None else padded(x, capacity + 1) for x in fields)
     return EventScan(events, bounds, anchors, markov, n_cells), is_new.ravel()

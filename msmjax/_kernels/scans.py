@@ -60,7 +60,7 @@ def loop(
     step: Callable[[Any, Any], tuple[Any, Tree]], start: Any, inputs: Any, *, reverse: bool = False
 ) -> Tree:
     """The outputs of `lax.scan`, as `one_kernel`."""
-    return one_kernel(lambda *both: lax.scan(step, *both, reverse=reverse)[1], start, inputs)
+    return one_kernel(lambda x, xs: lax.scan(step, x, xs, reverse=reverse)[1], start, inputs)
 
 
 def row_at(table: Array, index: Array) -> Array:

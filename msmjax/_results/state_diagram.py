@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from html import escape
 
 import numpy as np
@@ -14,7 +14,8 @@ _ARROWHEAD = (
 )
 
 
-def _text(x: float, y: float, text: str, more: str = "") -> str:
+def _text(centre: Iterable[float], text: str, more: str = "") -> str:
+    x, y = centre
     return f'<text x="{x:.0f}" y="{y + 5:.0f}" text-anchor="middle" {more}>{escape(text)}</text>'
 
 
@@ -53,7 +54,7 @@ def state_diagram(states: Sequence[Hashable], moves: Mapping[tuple[int, int], in
         arrows.append(np.linspace(start, end, 41))
     halo = 'stroke="#fff" stroke-width="7" paint-order="stroke"'
     numbers = [
-        _text(*_clear_spot(arrows, k), f"{count:,}", halo) for k, count in enumerate(moves.values())
+        _text(_clear_spot(arrows, k), f"{count:,}", halo) for k, count in enumerate(moves.values())
     ]
     for state, ((x, y), (width, height)) in enumerate(zip(centres, halves, strict=True)):
         shapes.append(
@@ -62,7 +63,7 @@ def state_diagram(states: Sequence[Hashable], moves: Mapping[tuple[int, int], in
             f'fill="{"#dcecf7" if state in left else "#e4e4e4"}"/>'
         )
         top = y - (len(lines[state]) - 1) * _LINE / 2
-        shapes += [_text(x, top + k * _LINE, line) for k, line in enumerate(lines[state])]
+        shapes += [_text((x, top + k * _LINE), line) for k, line in enumerate(lines[state])]
     corner = (centres - halves).min(axis=0) - 6
     width, height = (centres + halves).max(axis=0) + 6 - corner
     return (
