@@ -89,8 +89,12 @@ def _gap_excuse(rows: pd.DataFrame) -> Any:
     return np.where((rows["method"] == "ckm") & (rows["theta"] == 0), "ckm at θ = 0", "")
 
 
+def _window_excuse(rows: pd.DataFrame) -> Any:
+    return np.where(rows["method"].str.startswith("beran"), "beran", "")
+
+
 PAPERS = [
     Paper("thesis-gaps", 1000, gaps, _gap_excuse),
-    Paper("thesis-uncensored-first", 1000, uncensored_first),
+    Paper("thesis-uncensored-first", 1000, uncensored_first, _window_excuse),
     Paper("thesis-covariate", 1000, covariate, lambda rows: "all"),
 ]
