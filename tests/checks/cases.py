@@ -1,10 +1,10 @@
 """Small samples with ties of every kind, in few shapes, so that little is compiled."""
 
-import jax
 import numpy as np
 import pandas as pd
 
 import msmjax as msm
+from msmjax._batch.programs import HASTY, Program
 
 N = 90
 COLON, HEART = msm.datasets.colon(), msm.datasets.heart()
@@ -23,7 +23,7 @@ def tied(seed=0, n=N):
 
 def jit_quickly(function):
     """For programs that run a few times on tiny arrays."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return Program(function, HASTY)
 
 
 def close(actual, desired, tolerance=1e-12):

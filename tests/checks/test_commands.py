@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import msmjax as msm
 from msmjax._cli import main
-from tests.checks.cases import COLON, close
+from tests.checks.cases import COLON, HEART, close
 
 
 @pytest.fixture(autouse=True)
@@ -26,9 +26,9 @@ def table(words, *more):
     ("words", "column", "call"),
     [
         (
-            "check-presmoothing --dataset colon --presmooth cloglog --bins 5 --n-boot 99 --seed 3",
+            "check-presmoothing --dataset heart --presmooth cloglog --bins 5 --n-boot 99 --seed 3",
             "p_value",
-            lambda: msm.check_presmoothing(COLON, presmooth="cloglog", bins=5, n_boot=99, seed=3),
+            lambda: msm.check_presmoothing(HEART, presmooth="cloglog", bins=5, n_boot=99, seed=3),
         ),
         (
             "check-markov --dataset colon --s 365,730 --n-boot 99",

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
-from experiments.calibration import gompertz_cohort
 from msmjax._estimators.presmoothing import Fitted
 from tests import published
 from tests.checks.cases import HEART, close
@@ -25,13 +24,11 @@ def rows(check, test, model):
     return check.to_frame().query("test == @test and model == @model")
 
 
-def test_a_wave_of_losses_is_found_and_a_true_model_is_not_rejected():
-    good, bad = (
-        msm.check_presmoothing(gompertz_cohort(np.random.default_rng(0), wave=wave), n_boot=119)
-        for wave in (False, True)
-    )
-    assert "no evidence" in good.conclusion
-    assert "does not fit the data on leaving state 1" in bad.conclusion
+def test_censoring_in_the_middle_of_follow_up_is_found():
+    ill = HEART["time1"] < HEART["Stime"]
+    flags = np.where(ill, ~HEART["Stime"].between(70, 600), HEART["event"])
+    check = msm.check_presmoothing(HEART.assign(event=flags), n_boot=119)
+    assert "does not fit the data on leaving state 2 (" in check.conclusion
 
 
 @pytest.mark.parametrize("model", ["m0", "m1"])

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +12,15 @@ from msmjax._analyses.options import Options, as_bytes
 from msmjax._batch.capacity import padded, reserve
 from msmjax._batch.chunking import Plan, plan_chunks
 from msmjax._batch.keys import Seed, replicate_keys, seed_words
-from msmjax._batch.threads import in_threads, with_progress
+from msmjax._batch.programs import HASTY, UNSPLIT, Packed, Program
+from msmjax._batch.threads import computing, in_threads, with_progress
 from msmjax._estimators.base import Status
 from msmjax._estimators.binary_regression import BinaryRegression
 from msmjax._estimators.model_check import ModelCheck, Orthants, draw_endings
 from msmjax._estimators.presmoothing import Presmoother
+
+# Up to this many rows, compiling takes longer than all the replicates.
+_FEW_ROWS = 256
 
 
 def orthants(regressors: Float[np.ndarray, "stay regressor"], capacity: int) -> Orthants:
@@ -50,17 +53,24 @@ class SampleFit(NamedTuple):
     status: int
 
 
-@eqx.filter_jit
-def _chunk(
-    check: ModelCheck, fitted: Any, seed: Seed, numbers: Any
+def _refitted(
+    packed: Packed[ModelCheck], fitted: Any, seed: Seed, numbers: Any
 ) -> tuple[Float[Array, " replicate"], Status, Float[Array, "destination stay"]]:
     """Endings drawn from `fitted`: their distances and statuses, and the first one's new fit."""
-    keys = replicate_keys(seed, numbers)
+    check, keys = packed.tree, replicate_keys(seed, numbers)
     uniform = jax.vmap(lambda key: jax.random.uniform(key, fitted.shape[1:]), out_axes=1)(keys)
     endings = draw_endings(fitted, uniform)
     share = jnp.concatenate([jnp.abs(1 - fitted.sum(axis=0, keepdims=True)), fitted])
     refitted, status = check.refit(endings, share)
     return check.distance(endings, refitted), status, refitted[..., 0]
+
+
+_on_few_rows, _on_many_rows = Program(_refitted, HASTY), Program(_refitted, UNSPLIT)
+
+
+def _chunk(check: ModelCheck, fitted: Any, seed: Seed, numbers: Any) -> tuple[Array, Status, Array]:
+    program = _on_few_rows if len(check.present) <= _FEW_ROWS else _on_many_rows
+    return program(Packed.of(check), fitted, seed, numbers)
 
 
 def fit_sample(presmoother: Presmoother, model: FlagModel, options: Options) -> SampleFit:
@@ -83,7 +93,7 @@ def fit_sample(presmoother: Presmoother, model: FlagModel, options: Options) -> 
     # Drawing from the flags gives the sample back, so its fit needs no program of its own.
     flags = padded(model.ending, capacity) == np.arange(1, n_destinations + 1)[:, None]
     numbers = np.arange(plan.chunk_size, dtype=np.uint32)
-    with jax.enable_x64(True):
+    with computing():
         outputs = _chunk(check, flags.astype(float), seed_words(0), numbers)
     distance, status, fitted = map(np.asarray, outputs)
     return SampleFit(check, plan, fitted, float(distance[0]), int(status[0]))
