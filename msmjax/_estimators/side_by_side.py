@@ -15,6 +15,7 @@ from msmjax._estimators.binary_regression import degeneracy, fitted_or_flags, st
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Model, Presmoother, Regression
 from msmjax._kernels.newton import Coefficients, Evaluation, maximise
+from msmjax._kernels.refit import sigmoid
 from msmjax._kernels.scans import one_kernel
 
 Table = Float[Array, "data subject"]
@@ -58,28 +59,26 @@ def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Ta
         return sum(map(jnp.multiply, columns, coefficients[1:]), coefficients[0])
 
     def add(carry: tuple, tile: tuple) -> tuple[tuple, None]:
-        (coefficients, linear, product, sums), (columns, sign) = carry, tile
-        margin, design = sign * predictor(columns, coefficients), [1, *columns]
-        odds = jnp.exp(-jnp.abs(margin))
-        likelier = jnp.abs(sign) / (1 + odds)
-        slope, curvature = sign * likelier * jnp.where(margin > 0, odds, 1), odds * likelier**2
+        (coefficients, product, sums), (columns, sign) = carry, tile
+        seen, design = sigmoid(sign * predictor(columns, coefficients)), [1, *columns]
+        slope = sign * (1 - seen)
+        curvature = slope * sign * seen
         own = [slope * x for x in design] + [curvature * design[i] * design[j] for i, j in pairs]
-        # A product in place of a logarithm for each subject.
-        product = reduce(jnp.multiply, jnp.where(sign != 0, likelier * _ROOT_2, 1), product)
-        linear, sums = sum(jnp.minimum(margin, 0), linear), list(map(sum, own, sums))
-        return (coefficients, linear, product, sums), None
+        # A product in place of a logarithm for each subject. A non-member has probability 1/2.
+        product = reduce(jnp.multiply, seen * (2 - (2 - _ROOT_2) * sign * sign), product)
+        return (coefficients, product, list(map(sum, own, sums))), None
 
     def evaluate(coefficients: Coefficients) -> Evaluation:
         zero = jnp.zeros_like(size)
-        start = list(coefficients[:, None]), zero, 1 + zero, [zero] * (len(terms) + len(pairs))
-        linear, product, sums = one_kernel(lambda *x: lax.scan(add, *x)[0][1:], start, subjects)
+        start = list(coefficients[:, None]), 1 + zero, [zero] * (len(terms) + len(pairs))
+        product, sums = one_kernel(lambda *x: lax.scan(add, *x)[0][1:], start, subjects)
         upper = dict(zip(pairs, sums[len(terms) :], strict=True))
         information = [[upper[min(i, j), max(i, j)] for j in terms] for i in terms]
-        value = linear + jnp.log(product) - size * math.log(_ROOT_2)
+        value = jnp.log(product) - size * math.log(_ROOT_2)
         return Evaluation(value, jnp.array(sums[: len(terms)]), jnp.array(information))
 
     def fitted() -> Table:
-        return Logistic.probability(predictor(scaled, list(root[:, :, None])))
+        return sigmoid(predictor(scaled, list(root[:, :, None])))
 
     def repaired() -> Table:
         return fitted_or_flags(fitted(), flags, status[:, None])
