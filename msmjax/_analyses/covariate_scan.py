@@ -52,7 +52,7 @@ def _lay_out(
     last = query.slots[n_points - 1]
     early = z.present & (z.exit_slot <= last)
     # Which stays, the times that they end, their flags, and the slot in which Z ends.
-    kinds = [
+    kinds: list[Any] = [
         (z, z.present, np.where(early, _SOJOURN, _SOJOURN | _TOTAL), z.ending > 0, z.exit_slot),
         (z, early & z.last, _TOTAL, is_death[z.ending], z.exit_slot),
         (ill, ill.present & (ill.entry_slot <= last), _TOTAL, ill.ending > 0, ill.entry_slot),
@@ -66,7 +66,7 @@ def _lay_out(
     subject, slot, time, event, left = table[:, np.lexsort((-table[3], table[1]))]
     after_s, left_by_s = slot > query.start, left <= query.start
 
-    point = np.searchsorted(query.slots[:n_points], slot)
+    point: Any = np.searchsorted(query.slots[:n_points], slot)
     moves = after_s & (event > 0) & (point < n_points)
     deaths = moves & (time == _TOTAL)
     # The cap on p13 ties it to p11.

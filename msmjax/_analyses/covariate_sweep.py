@@ -88,9 +88,8 @@ def _replicates(
         np.asarray(len(values)),
         np.asarray(conditioner.bandwidth),
     ]
-    statistic = AlongCovariate(
-        side.statistic, *arrays, kernel=options.kernel, local_linear=options.local_linear
-    )
+    weighting: list[Any] = [options.kernel, options.local_linear]
+    statistic = AlongCovariate(side.statistic, *arrays, *weighting)
     cost = max(1, room * stride / len(units.count))
     plan = Term(lambda _: statistic, units, cost=cost).plan(statistic, options)
     return bootstrap(statistic, units, len(values) * stride, options.n_boot or 0, plan)

@@ -137,6 +137,10 @@ class _Likelihood:
         mean = sets.event_mean + q.first[:, None] * sets.gap
         information = squares * (1 + ridge * jnp.eye(x.shape[1], dtype=x.dtype))[:, :, None]
         information -= _weighted_squares(events, mean)
+        if ridge > 0:
+            # A rare category that a resample lacks is so near its centre that the share is nothing.
+            floor = ridge / 100 * events.sum(axis=0)[None, None]
+            information += floor * jnp.eye(x.shape[1], dtype=x.dtype)[:, :, None]
         if self.data.ties == "efron":
             information -= _weighted_squares(events * (q.second - q.first**2), sets.gap)
         value = jnp.where(jnp.isfinite(value + information.sum(axis=(0, 1))), value, jnp.nan)
