@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msmjax._analyses.groups import Labels, describe
-from msmjax._errors import DataWarning, RangeWarning, warn
+from msmjax._errors import DataWarning, RangeWarning, listed, warn
 from msmjax._estimators.base import Estimator
 from msmjax._tables.histories import Histories
 
@@ -24,6 +24,19 @@ def check_recording(data: Histories) -> None:
             "States were seen at visits only, and this estimate takes each move to happen at the "
             "visit that found it. homogeneous_markov allows for moves between visits.",
             DataWarning,
+        )
+
+
+def check_followed(data: Histories, s: float, where: Labels) -> None:
+    """A Markov estimator takes a state in which nobody is at risk to have no way out."""
+    stays = data.stays
+    followed = np.bincount(stays.source[stays.exit > s], minlength=len(data.states))
+    if empty := [data.states[h] for h in data.sample.graph.transient if not followed[h]]:
+        group = f" for {describe(where)}" if where else ""
+        warn(
+            f"Nobody is followed in state {listed(empty)} after time {s:g}{group}. The estimates "
+            "for those who are in it say that they stay, and rest on no data.",
+            RangeWarning,
         )
 
 

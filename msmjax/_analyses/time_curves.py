@@ -10,7 +10,7 @@ from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.groups import Labels, describe
 from msmjax._analyses.options import as_numbers
 from msmjax._analyses.quantity import Quantity
-from msmjax._analyses.sampling_checks import check_recording, check_risk_sets
+from msmjax._analyses.sampling_checks import check_followed, check_recording, check_risk_sets
 from msmjax._batch.keys import Seed
 from msmjax._errors import DataError, listed
 from msmjax._estimators.base import Estimator
@@ -25,6 +25,8 @@ class TimeCurves(Quantity[Cohort]):
 
     # The state whose risk set goes with each curve.
     risk_states: Sequence[int]
+    # There are estimates for those in each state, whether or not anybody gets there.
+    has_rows = True
 
     def __init__(
         self, data: Histories, estimator: Estimator, s: ArrayLike, times: ArrayLike | None
@@ -75,6 +77,8 @@ class TimeCurves(Quantity[Cohort]):
                 "Choose an earlier s, in the data's unit of time."
             )
         check_risk_sets(subjects.data, self.estimator, s, where)
+        if self.estimator.markov and self.has_rows:
+            check_followed(subjects.data, s, where)
         if self.times is not None:
             return self.times
         jumps = self._jumps(subjects)

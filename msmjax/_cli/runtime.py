@@ -58,6 +58,17 @@ class Program(click.Group):
         ctx.meta[ARGUMENTS] = list(args)
         return super().parse_args(ctx, args)
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        given = [word.partition("=")[0] for word in rest]
+        for option in command.params if command else ():
+            # click would keep the last without a word.
+            if not option.multiple and option.opts[0][0] == "-" and given.count(option.opts[0]) > 1:
+                raise click.UsageError(
+                    f"{option.opts[0]} is given twice. Give it once; a list is written as a,b."
+                )
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("default", msm.MsmWarning)

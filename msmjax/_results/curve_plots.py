@@ -95,11 +95,20 @@ def plot_curves(
                 continue
             sparse = len(rows) == 1 or (len(rows) < 20 and not chart.whole_curves and along is None)
             form = "points" if sparse else "steps" if chart.steps and along is None else "lines"
-            rows = rows if sparse else _from_start(rows, chart, x)
+            if sparse:
+                # Side by side, or one group's limits would hide another's.
+                place = list(styles).index(label) - (len(styles) - 1) / 2
+                span = np.ptp(frame[x].to_numpy()) or 0.2 * abs(frame[x].iloc[0]) or 1
+                rows = rows.assign(**{x: rows[x] + place * span * min(0.02, 0.1 / len(styles))})
+            else:
+                rows = _from_start(rows, chart, x)
             legend[label] = _draw(panel, rows, x, styles[label], form)
         panel.set(title=plain(caption(name)), xlabel=plain(x or ""), ylabel=plain(chart.y_label))
         if x is None:
             panel.margins(x=0.3)
+        elif frame[x].nunique() == 1:
+            panel.set_xticks(frame[x].iloc[:1])
+            panel.margins(x=1)
         if chart.floor is not None and np.nanmin(panel_rows["estimate"]) >= chart.floor:
             top = 1.02 if chart.y_label == "probability" and along is None else None
             panel.set_ylim(chart.floor, top and max(top, panel_rows["estimate"].max()))

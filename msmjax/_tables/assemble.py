@@ -41,6 +41,7 @@ def assemble(table: Table, draft: Draft) -> Histories:
     _refuse_life_after_absorption(table, draft)
     amounts = {"truncation": draft.truncation, "count": _count(table), "weight": _weight(table)}
     if draft.subjects is None:
+        _ask_about_late_entry(table, draft)
         ids, first_row, changing = _unique_ids(table), None, []
     else:
         subject, ids = draft.subjects
@@ -76,6 +77,25 @@ def assemble(table: Table, draft: Draft) -> Histories:
         panel=draft.panel,
     )
     return settle(data, table, draft.row)
+
+
+def _ask_about_late_entry(table: Table, draft: Draft) -> None:
+    """In a row per subject, a column of times of entry would otherwise pass for a covariate."""
+    if draft.truncation is not None or "truncation" in table.mapped or "tstart" in table.mapped:
+        return
+    for role in ("entry", "entry_time", "tstart"):
+        if not table.has(role) or table.position(role) in table.used:
+            continue
+        column, records = table.peek(role), draft.records
+        if not cells.is_numeric(column):
+            continue
+        last, entry = closes(opens(records.subject)), cells.floats(column)[draft.row]
+        if (entry > 0).any() and (entry <= records.exit)[last].all():
+            raise DataError(
+                f"Column {table.name(role)} could be the time of recruitment. Use "
+                f"{spelled('columns', {'truncation': column.name})} if it is, or "
+                f"{spelled('columns', {'truncation': None})} to keep it as a covariate."
+            )
 
 
 def changes(column: pd.Series, leader: Int[np.ndarray, "row"]) -> bool:

@@ -6,6 +6,8 @@ MISSING_NUMBER = MISSING_TEXT | {
     *("none", "missing", "unknown", "n.a.", "nat", "-", "--", "–", "—", "?", "\\n"),
     *("#null!", "#na", "#nv"),
 }
+# In place of the time of an event, these say that it happened or may have.
+NOT_KNOWN = frozenset({"unknown", "?"})
 
 FLAGS = {
     **dict.fromkeys(("1", "true", "t", "yes", "y", "dead", "died", "deceased", "event"), True),

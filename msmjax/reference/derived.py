@@ -10,7 +10,7 @@ from .graphs import ILLNESS_DEATH, Edges
 from .inputs import Floats, times_from
 from .markov import aj
 from .paths import Path
-from .stays import Stays, observed_stays
+from .stays import observed_stays
 
 
 def nelson_aalen(
@@ -41,10 +41,10 @@ def state_occupation(
 ) -> Floats:
     """The probability of each state, [time, state] (Datta and Satten, 2001).
 
-    As in R's ``survfit``, the Aalen-Johansen product starts from the states of those at risk at
-    the first move. Moves at time 0 count.
+    If histories start in different states, the Aalen-Johansen product starts from those at risk
+    at the first move, as in R's ``survfit``. Moves at time 0 count.
     """
-    start = _initial(observed_stays(paths, weights), graphs.size(edges))
+    start = _initial(paths, weights, graphs.size(edges))
     return start @ aj(paths, -np.inf, times_from(0, times), edges=edges, weights=weights)
 
 
@@ -72,7 +72,7 @@ def cumulative_incidence(
             stopped.append(Path(path.times[:1], [state], path.end, path.recruited))
         else:
             stopped.append(path)
-    start = _initial(observed_stays(paths, weights), graphs.size(edges))
+    start = _initial(paths, weights, graphs.size(edges))
     p = aj(stopped, -np.inf, times_from(0, times), edges=edges, weights=weights)
     return (start @ p)[:, state]
 
@@ -92,8 +92,12 @@ def time_in_state(
     return np.einsum("t,thj->hj", np.diff(knots), p)
 
 
-def _initial(stays: Stays, n_states: int) -> Floats:
-    """The shares of the states at risk at the first move, or the first exit if nobody moves."""
+def _initial(paths: Sequence[Path], weights: ArrayLike | None, n_states: int) -> Floats:
+    """The state in which all histories start; else the shares at risk at the first move, or at
+    the first exit if nobody moves."""
+    if len({path.states[0] for path in paths}) == 1:
+        return np.eye(n_states)[paths[0].states[0]]
+    stays = observed_stays(paths, weights)
     first = [*stays.move_times(-np.inf), *stays.exit_times(-np.inf)]
     if not first:
         return np.full(n_states, np.nan)

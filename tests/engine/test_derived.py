@@ -15,6 +15,7 @@ from tests.engine.samples import (
     both_forms,
     estimates,
     quietly,
+    table,
     tied,
     walks,
 )
@@ -123,3 +124,17 @@ def test_messages():
         msm.time_in_state(colon, horizon=9000, se=None)
     with pytest.raises(TypeError, match="Unknown option 'layout'"):
         msm.cumulative_hazards(colon, layout="long")
+
+
+def test_a_prevalent_cohort_starts_where_its_histories_do():
+    frame = table((1, 1, 6, 1), (4, 1, 7, 0), (5, 1, 5, 1)).assign(truncation=[2, 1, 3])
+    close(estimates(frame, msm.state_occupation, times=[0]).estimate, [1, 0, 0])
+    with pytest.raises(msm.DataError, match=r"stops on entering state 2\. Method 'cs' cannot"):
+        msm.cumulative_incidence(frame, state=2, method="cs")
+
+
+def test_a_state_in_which_nobody_is_followed_is_pointed_out():
+    for function in (msm.transition_probabilities, msm.excess_stay):
+        with pytest.warns(msm.MsmWarning) as caught:
+            function(ILLNESS_DEATH_SAMPLES["nobody ill"], se=None)
+        assert "Nobody is followed in state 2 after time 0" in str(caught[0].message)

@@ -129,7 +129,7 @@ def test_survfit(data):
     ],
 )
 def test_derived_quantities_of_survfit(name, function, axis):
-    for data in ("sir-cont", "abortion"):
+    for data in ("sir-cont", "reversible", "abortion"):
         rows = beside(name, data, function, axis, se="influence")
         close(rows.estimate_x, rows.estimate_y, 1e-10)
         close(rows.std_error_x, rows.std_error_y, 1e-8)

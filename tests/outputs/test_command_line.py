@@ -103,3 +103,9 @@ assert dict(jax.config.values) == before
     python(command, XDG_CACHE_HOME=str(tmp_path))
     assert list((tmp_path / "msmjax").iterdir())
     assert (tmp_path / "msmjax").stat().st_mode & 0o077 == 0
+
+
+def test_a_repeated_flag_is_refused():
+    result = run("transitions --dataset colon --by rx --by=sex")
+    assert result.exit_code == 2
+    assert "--by is given twice" in result.stderr

@@ -153,3 +153,16 @@ def test_histories_pass_through_but_take_no_options():
     assert msm.read(data) is data
     with pytest.raises(msm.DataError, match="read already"):
         msm.read(data, same_time="drop")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ill_time,death_time,death_status\n2,5,1\nunknown,6,0\n,7,0\n", "was reached in line 3"),
+        ("time1,event1,Stime,event,entry\n2,1,5,1,3\n4,0,4,0,0\n", "time of recruitment"),
+        ("time,status\n2,1\n4,2\n", "For a time and a cause"),
+    ],
+)
+def test_tables_that_could_be_misread(text, message):
+    with pytest.raises(msm.DataError, match=message):
+        read_text(text)

@@ -14,6 +14,7 @@ from msmjax._analyses.groups import Labels
 from msmjax._analyses.methods import AnalysisOptions, settle
 from msmjax._batch.keys import Seed
 from msmjax._errors import DataError, listed
+from msmjax._estimators.base import Estimator
 from msmjax._estimators.names import Method, name_of
 from msmjax._estimators.statistic import Statistic
 from msmjax._results.estimates import Estimates
@@ -70,7 +71,21 @@ def _position(data: Histories, state: Hashable) -> int:
         if state == data.states[position] or str(state) == str(data.states[position]):
             return position
     known = listed([data.states[position] for position in entered], 20)
-    raise DataError(f"state={state!r} is not a state that can be entered. Use one of {known}.")
+    raise DataError(f"state={state!r} is not a state that can be entered. Give one of {known}.")
+
+
+def _check_method(estimator: Estimator, data: Histories, stopped: Histories, state: int) -> None:
+    graph, sampling, label = stopped.sample.graph, stopped.sample.sampling, data.states[state]
+    if state not in data.sample.graph.transient:
+        return
+    reason = estimator.objection(graph, sampling)
+    if estimator.uses_history_before_recruitment and sampling != "complete":
+        reason = "corrects for recruitment before the end of the whole history only"
+    if reason:
+        raise DataError(
+            f"For its incidence, every history stops on entering state {label}. Method "
+            f"{name_of(estimator)!r} cannot then be used: it {reason}. Use aj or paj."
+        )
 
 
 def cumulative_incidence(
@@ -94,6 +109,8 @@ def cumulative_incidence(
     """
     (estimator, settled), histories = settle(method, options), read(data)
     position, origin = _position(histories, state), common_origin(histories, estimator)
-    quantity = _Incidence(_stopped(histories, position), estimator, times, [position], origin)
+    stopped = _stopped(histories, position)
+    _check_method(estimator, histories, stopped, position)
+    quantity = _Incidence(stopped, estimator, times, [position], origin)
     quantity.title = f"Cumulative incidence, method {name_of(estimator)}"
     return estimate(quantity, histories, settled)

@@ -27,13 +27,9 @@ _BEFORE_THE_ORIGIN = -1.0
 
 
 def common_origin(data: Histories, estimator: Estimator) -> int | None:
-    """The state in which the estimator first sees every subject, if there is one."""
-    stays, uses_history = data.stays, estimator.uses_history_before_recruitment
-    seen = np.ones(len(stays.exit), bool)
-    if data.truncation is not None and not uses_history:
-        recruited = data.truncation[stays.subject]
-        seen = (stays.exit > recruited) | (recruited == 0)
-    origins = np.unique(stays.source[seen][opens(stays.subject[seen])]).tolist()
+    """The state in which every history starts, if there is one."""
+    origins = np.unique(data.stays.source[opens(data.stays.subject)]).tolist()
+    uses_history = estimator.uses_history_before_recruitment
     if len(origins) > 1 and uses_history and data.sample.sampling != "complete":
         raise DataError(
             f"Subjects start in states {listed([data.states[h] for h in origins])}, and a "
@@ -47,6 +43,7 @@ class OccupationCurves(TimeCurves):
     """Curves from time 0, one for each of `shown`."""
 
     chart = Chart("time", "probability", panels=("state",))
+    has_rows = False
 
     def __init__(
         self,
@@ -75,7 +72,7 @@ class OccupationCurves(TimeCurves):
         return Occupied(self.estimator, followed.sample, query, origin, tuple(self.risk_states))
 
     def why_undefined(self, subjects: Cohort, case: Labels, curves: list[int]) -> str | None:
-        return "this method needs subjects who are observed from time 0"
+        return "this method needs subjects who are observed from time 0 (aj does not)"
 
 
 def state_occupation(

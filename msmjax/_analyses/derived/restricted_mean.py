@@ -31,8 +31,8 @@ class _TimeInState(TimeCurves):
         if horizons[-1] > end and (stays.target[stays.exit == end] == CENSORED).any():
             group = f" for {describe(where)}" if where else ""
             warn(
-                f"The horizon {horizons[-1]:g} is past the follow-up, which ends at {end:g}{group}. "
-                "Beyond it nobody is taken to move. Choose an earlier horizon.",
+                f"The horizon {horizons[-1]:g} is past the follow-up, which ends at {end:g}"
+                f"{group}. Beyond it nobody is taken to move. Choose an earlier horizon.",
                 RangeWarning,
             )
         return horizons

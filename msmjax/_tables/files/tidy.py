@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from msmjax._tables import cells
-from msmjax._tables.header import Header
+from msmjax._tables.header import Header, folded
+from msmjax._tables.layouts.wide_columns import TIME_ROLE
 from msmjax._tables.number_text import ask_decimal, decimal_evidence, is_number, parse_numbers
 from msmjax._tables.options import Options
-from msmjax._tables.spellings import MISSING_NUMBER, MISSING_TEXT
+from msmjax._tables.spellings import MISSING_NUMBER, MISSING_TEXT, NOT_KNOWN
 
 # Plain text with nothing to trim, and too long to be a word for a missing value.
 _CLEAN = r"[0-9A-Za-z][ -~]{3,}[!-~]"
@@ -72,7 +73,7 @@ def tidied(
         ):
             continue
         codes, found = cells.distinct(column)
-        if _are_numbers(found):
+        if _are_numbers(found) and not _is_unknown_state_time(names, at, found, options):
             numerals[at] = codes, found
         else:
             columns[at] = _tidy_text(column, codes, found)
@@ -88,6 +89,20 @@ def tidied(
             numbers = pd.Series(np.append(values, np.nan)[codes], frame.index)
             columns[at] = whole_as_integers(numbers)
     return _named(columns, names, frame.index)
+
+
+def _is_unknown_state_time(
+    names: Sequence[Hashable], at: int, found: list, options: Options
+) -> bool:
+    """The wide layout must be able to tell "unknown" from an empty time."""
+    if not any(isinstance(cell, str) and cell.strip().lower() in NOT_KNOWN for cell in found):
+        return False
+    mapped = [
+        ours
+        for ours, theirs in (options.columns or {}).items()
+        if folded(theirs) == folded(names[at])
+    ]
+    return any(TIME_ROLE.fullmatch(str(role)) for role in mapped or [str(names[at])])
 
 
 def _are_numbers(found: list) -> bool:

@@ -122,14 +122,24 @@ def _nearest(header: Header, allowed: list[str]) -> tuple[str, list[str]] | None
     return max(near, key=lambda item: (item[0], -len(item[2])))[1:] if near else None
 
 
+def _is_time_and_cause(header: Header) -> bool:
+    others = ("times1", "delta", "times2", "from", "to")
+    return header.has("time") and header.has("status") and not any(map(header.has, others))
+
+
 def _no_layout(header: Header, nearest: tuple[str, list[str]] | None) -> str:
     found = f"The columns are {listed([repr(name)[:40] for name in header.names], 20)}."
+    if header.options.layout in (None, "counting") and _is_time_and_cause(header):
+        example = {"tstop": header.names[header.position("time")], "event": "status"}
+        return f"{found} For a time and a cause per subject, use {spelled('columns', example)}."
     if nearest is not None:
         layout, missing = nearest
         return (
             f"The {layout} layout needs {'a column' if len(missing) == 1 else 'the columns'} "
             f"{listed([repr(role) for role in missing], 6)}. {found} Add what is missing, or name "
             f"your column for it, as in {spelled('columns', {missing[0]: 'yours'})}."
+            + f" {_WIDE_HELP}"
+            * any(map(wide_columns.TIME_ROLE.fullmatch, header.roles))
         )
     if header.options.layout == "wide":
         return f"{found} {_WIDE_HELP}"

@@ -13,6 +13,7 @@ from msmjax._tables.header import folded
 from msmjax._tables.layouts.short_follow_up import censors_early
 from msmjax._tables.layouts.wide_columns import StateRoles, follow_up_role, state_roles
 from msmjax._tables.options import spelled
+from msmjax._tables.spellings import NOT_KNOWN
 from msmjax._tables.states import absorbing_states, given_states, limit_states, starting_state
 from msmjax._tables.stays import CENSORED, Stays
 from msmjax._tables.table import Table
@@ -70,7 +71,8 @@ def _states(table: Table) -> tuple[tuple[Hashable, ...], list[StateRoles]]:
                     f"Column {table.name(column.time)} has no flag and {reason}, so it could be a "
                     f"state or a covariate. List the states, as in "
                     f"{spelled('states', [start, *(sure or names)])}, or name its flag, as in "
-                    f"{spelled('columns', {f'{column.state}_status': 'yours'})}."
+                    f"{spelled('columns', {f'{column.state}_status': 'yours'})}. If it is each "
+                    f"subject's starting date, use {spelled('columns', {'origin': column.time})}."
                 )
         return (start, *names), columns
     by_name = {folded(column.state): column for column in columns}
@@ -97,6 +99,16 @@ def _doubt(table: Table, column: StateRoles, columns: list[StateRoles]) -> str |
 
 def _seen(table: Table, column: StateRoles, time: np.ndarray) -> Bool[np.ndarray, "row"]:
     empty = np.isnan(time)
+    deciding = table.peek(column.flag or column.time)
+    if deciding.dtype.kind == "O":
+        codes, found = cells.distinct(deciding)
+        doubts = [str(cell).strip().lower() in NOT_KNOWN for cell in found]
+        table.refuse_values(
+            empty & np.array([*doubts, False])[codes],
+            column.flag or column.time,
+            "does not say whether the state was reached",
+            "Give the time, or leave the cell empty if it was not reached.",
+        )
     if column.flag is None:
         return ~empty
     seen = cells.flags(table, column.flag, may_be_empty=empty)
