@@ -47,7 +47,7 @@ def main(arguments: list[str]) -> int:
     task, rest = arguments[0] if arguments else "", arguments[1:]
     install(task if task in ("test", "lint") else "")
     tasks = {
-        "test": [[PYTHON, "-m", "pytest", "-q", "-n", "auto", "--maxprocesses", "8", *rest]],
+        "test": [[PYTHON, "-m", "pytest", "-q", "-n", "auto", "--maxprocesses=8", *rest]],
         "lint": [
             [PYTHON, "-m", "ruff", "check"],
             [PYTHON, "-m", "ruff", "format", "--check"],

@@ -90,7 +90,7 @@ class Conditioner:
 
     @staticmethod
     def of(subjects: Subjects, options: Options) -> "Conditioner":
-        covariate = subjects.arranged(*given_column(subjects.data, options))
+        covariate = subjects.arranged(given_column(subjects.data, options)[0])
         bandwidth = options.bandwidth or _default_bandwidth(covariate, subjects.units, options)
         return Conditioner(subjects, covariate, float(bandwidth), options)
 
@@ -126,7 +126,7 @@ class Conditioner:
         return [dict(zip(columns, row, strict=True)) for row in rows], self._lines(at, size, where)
 
     def _named(self, at: np.ndarray, where: Labels) -> str:
-        (name,) = self.options.given or ()
+        (name,) = self.options.given or {}
         return describe(where | {name: listed([f"{value:.10g}" for value in at])})
 
     def _lines(self, at: np.ndarray, size: np.ndarray, where: Labels) -> list[str]:
@@ -171,7 +171,7 @@ _plug_in_bandwidth = jax.jit(plug_in_bandwidth, static_argnames="kernel")
 def _default_bandwidth(covariate: np.ndarray, units: Units, options: Options) -> float:
     people = np.repeat(covariate, units.count.astype(np.int64))
     if np.ptp(people) == 0:
-        (name,) = options.given or ()
+        (name,) = options.given or {}
         raise DataError(
             f"given: column {name!r} is {people[0]:g} for every subject"
             f"{' of a group' if options.by else ''}, so it has no plug-in bandwidth. "

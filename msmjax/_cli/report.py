@@ -21,7 +21,7 @@ from msmjax._cli.values import Numbers, OutputPath
 @flags.reads_data
 def report(data: Any, out: Path, **options: Any) -> None:
     """Write one HTML page with the data, the curves, a comparison of methods and checks."""
-    call = shlex.join(["msmjax", *click.get_current_context().meta[ARGUMENTS]])
+    call = shlex.join(["msmjax", *map(str, click.get_current_context().meta[ARGUMENTS])])
     page = msm.report(data, call=call, **options)
     page.save(out)
     click.echo(

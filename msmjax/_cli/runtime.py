@@ -60,7 +60,7 @@ class Program(click.Group):
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
-        given = [word.partition("=")[0] for word in rest]
+        given = [str(word).partition("=")[0] for word in rest]
         for option in command.params if command else ():
             # click would keep the last without a word.
             if not option.multiple and option.opts[0][0] == "-" and given.count(option.opts[0]) > 1:

@@ -95,7 +95,7 @@ class NadarayaWatson(Presmoother):
 
     def __init__(self, *, bandwidth: Any = None) -> None:
         if isinstance(bandwidth, Real | str):
-            if isinstance(bandwidth, str) or not 0 < bandwidth < math.inf:
+            if isinstance(bandwidth, str) or not 0 < float(bandwidth) < math.inf:
                 raise ValueError(f"bandwidth={bandwidth!r} must be a positive number, or left out.")
             # As an array, another value needs no other program.
             bandwidth = np.asarray(bandwidth, float)

@@ -81,7 +81,7 @@ class Presmoother(eqx.Module):
         """The fitted probability of each row, finite also where the weight is 0."""
         weights, flags = jnp.asarray(weights, float), jnp.asarray(response).astype(jnp.int32)
         problem = Regression(jnp.asarray(regressors), flags, weights[:, None], weights, "stay")
-        return self.fit(problem).probability[:, 0]
+        return eqx.filter_jit(type(self).fit)(self, problem).probability[:, 0]
 
     def fit(self, problem: Regression) -> Fitted:
         """The fitted probabilities under each column of weights."""

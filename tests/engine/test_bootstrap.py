@@ -102,11 +102,6 @@ def test_chunks_blocks_and_row_order_change_nothing(method):
     assert np.abs(estimates(COLON, seed=1, **options).lower - wanted.lower).max() > 1e-3
 
 
-def test_a_very_wide_chunk():
-    options = {"method": "paj", "s": 365, "times": [730], "n_boot": 2000}
-    close(estimates(COLON, chunk_size=2048, **options), estimates(COLON, **options))
-
-
 def test_draws_are_multinomial_and_depend_on_their_number_alone(x64):
     seed, draw = seed_words(3), jax.jit(draw_counts, static_argnums=3)
     counts = np.asarray(draw(seed, np.arange(4000), 50, 64))

@@ -95,7 +95,11 @@ class GapGrid(Quantity[GapCohort]):
         x, y = _room(self.x), _room(self.y)
         row, column = np.divmod(points.astype(np.int32), len(self.y))
         cells = row * len(y) + column
-        arrays: list[Any] = [x, y, padded(cells, *reserve("cells", [len(cells)], slack=100))]
+        arrays: tuple[Any, Any, Any] = (
+            x,
+            y,
+            padded(cells, *reserve("gaps", [len(cells)], slack=100)),
+        )
         conditional = self.kind == "conditional"
         return GapValues(subjects.estimator, subjects.gaps, *arrays, conditional=conditional)
 
