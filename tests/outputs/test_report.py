@@ -63,7 +63,7 @@ def test_what_cannot_be_checked_and_every_warning_is_on_the_page():
     visits = visits.assign(time=0, state="0").merge(visits, how="outer")
     report = msm.report(msm.read(visits, absorbing=["1"]), title=LABEL)
     text = " ".join(Page(report.to_html()).texts)
-    assert "Not checked. Nobody is censored" in text
+    assert "Not checked. States were seen at visits only" in text
     assert len(report.cautions) == 1
     assert text.count("States were seen at visits only, and") == 1
     assert "msmjax.report(data, method='aj', s=0.0, times=[" in text

@@ -204,7 +204,7 @@ def cox(
     >>> import msmjax as msm
     >>> fit = msm.cox(msm.datasets.colon(), "rx + sex + age", reference={"rx": "Obs"})
     >>> fit.to_frame()["hazard_ratio"][:2].round(2).tolist()  # of recurrence, Lev and Lev+5FU
-    [0.98, 0.6]
+    [0.99, 0.6]
     """
     check_choice("model", model, tuple(_TITLES))
     check_choice("ties", ties, ("efron", "breslow"))

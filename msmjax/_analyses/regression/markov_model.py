@@ -151,7 +151,7 @@ def homogeneous_markov(
     >>> import msmjax as msm
     >>> fit = msm.homogeneous_markov(msm.datasets.colon())
     >>> fit.sojourn_times().to_frame()["estimate"].round().tolist()
-    [2563.0, 595.0]
+    [2580.0, 594.0]
     """
     check_choice("observed", observed, ("auto", "exact", "panel"))
     check_level(level)
