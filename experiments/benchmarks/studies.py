@@ -42,8 +42,8 @@ def floor() -> Callable[[int], object]:
     return work
 
 
-def peer(method: str) -> Peer:
-    """TPmsm's own threads do not help on data sets this small, so each core gets a process."""
+def peer(method: str, processes: int = 1) -> Peer:
+    """TPmsm's own threads only slow it on data sets this small; forked processes do help."""
     return Peer(
         "TPmsm",
         f"""
@@ -54,7 +54,7 @@ def peer(method: str) -> Peer:
             fit$est[findInterval(seq(s, 4, 0.05), fit$time), ]
           }}))
         }}
-        estimates <- do.call(cbind, parallel::mclapply(1:1000, one, mc.cores = {n_cores()}))
+        estimates <- do.call(cbind, parallel::mclapply(1:1000, one, mc.cores = {processes}))
         list(rowMeans(estimates), rowMeans(estimates^2))""",
         "invisible(setThreadsTP(1))",
         repeats=5,
@@ -67,6 +67,17 @@ def moreira_tables() -> Callable[[int], object]:
 
 CASES = [
     *(Case(f"C/{m}", "peers", "job C", job(m), (peer(m),), floor, repeats=21) for m in _METHODS),
+    *(
+        Case(
+            f"C/{method}-forked",
+            "peers",
+            "job C, with R in a process per core",
+            job(method),
+            (peer(method, n_cores()),),
+            repeats=21,
+        )
+        for method in _METHODS
+    ),
     *(
         Case(
             f"C/{method}-one-core",

@@ -40,6 +40,7 @@ def plan_scan(rows: int, memory: float, chunk_size: int | None = None) -> Plan:
     """For `scan_events`, whose temporaries are the counts and the draws behind them."""
     affordable = max(int(memory / (12 * rows)), 1)
     workers = min(n_workers(), affordable)
-    # XLA's loops are vectorised only from 32 replicates on.
-    wanted = 128 if rows < 3000 else 32
-    return Plan(chunk_size or 1 << (min(wanted, affordable // workers).bit_length() - 1), workers)
+    # XLA's loops are vectorised only from 32 replicates on, and rows whose length is a power of
+    # two evict each other from the cache.
+    size = next((size for size in (56, 32, 16, 8, 4, 2) if size * workers <= affordable), 1)
+    return Plan(chunk_size or size, workers)

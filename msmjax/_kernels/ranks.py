@@ -69,9 +69,14 @@ def locate(
     """`Sample.slot_of` in every grid: bisection in one flat array, which beats `searchsorted`."""
     size, flat = grid.shape[1], grid.ravel()
     first = size * lax.broadcasted_iota(jnp.int32, (len(grid), len(times)), 0)
-    slot = first
+    halves = []
     while size > 1:
-        half = size // 2
-        slot = jnp.where(rows(flat, slot + half) <= times[None], slot + half, slot)
-        size -= half
+        halves.append(size // 2)
+        size -= halves[-1]
+
+    # Written out, each halving would repeat the ones before it.
+    def halve(slot: Order, half: Array) -> tuple[Order, None]:
+        return jnp.where(rows(flat, slot + half) <= times[None], slot + half, slot), None
+
+    slot = lax.scan(halve, first, jnp.array(halves, jnp.int32))[0]
     return slot - first
