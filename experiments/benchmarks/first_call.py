@@ -32,7 +32,7 @@ _LONG_RUNS = {
     ),
     "a study": (
         "scenario = msm.scenarios.LatentTimes(censoring=msm.scenarios.Uniform(0, 4))",
-        "msm.run_study(scenario, methods=['paj'], n=200, horizon=4, replicates=500 * size)",
+        "msm.run_study(scenario, methods=['paj'], n=200, horizon=4, replicates=100 * size)",
     ),
 }
 

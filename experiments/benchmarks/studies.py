@@ -43,7 +43,7 @@ def floor() -> Callable[[int], object]:
 
 
 def peer(method: str, processes: int = 1) -> Peer:
-    """TPmsm's own threads only slow it on data sets this small; forked processes do help."""
+    """One process with TPmsm's threads on all cores, or several with a thread each."""
     return Peer(
         "TPmsm",
         f"""
@@ -56,7 +56,7 @@ def peer(method: str, processes: int = 1) -> Peer:
         }}
         estimates <- do.call(cbind, parallel::mclapply(1:1000, one, mc.cores = {processes}))
         list(rowMeans(estimates), rowMeans(estimates^2))""",
-        "invisible(setThreadsTP(1))",
+        "invisible(setThreadsTP(1))" if processes > 1 else "",
         repeats=5,
     )
 

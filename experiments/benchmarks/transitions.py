@@ -120,6 +120,12 @@ CASES = [
     grown("B/subjects", "job B with 100,000 subjects", "B/paj", job(_100K, **_B)),
     grown("B/replicates", "2000 replicates", "B/paj", job(_10K, **(_B | {"n_boot": 2000}))),
     Case("B/500-times", "scale", "job B at 500 times", job(_10K, times=_GRID(500), **_B)),
+    grown(
+        "B/500-times-subjects",
+        "at 500 times, with 100,000 subjects",
+        "B/500-times",
+        job(_100K, times=_GRID(500), **_B),
+    ),
     grown("B/5000-times", "at 5000 times", "B/500-times", job(_10K, times=_GRID(5000), **_B)),
     Case("B/3-groups", "scale", "3 groups of 1000", job(partial(in_groups, 3), by="site", **_B)),
     grown(

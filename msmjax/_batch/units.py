@@ -75,5 +75,7 @@ def draw_counts(
         drawn = rows(subject_of_person, drawn)
     index = jnp.int32 if capacity * size < 2**31 else jnp.int64
     cell = drawn.astype(index) * size + jnp.arange(size, dtype=index)[None]
-    real = jnp.broadcast_to(person < n_people, cell.shape).astype(jnp.int32)
+    # Bytes stay in the cache, and one person is drawn 256 times with a chance below 1e-500.
+    count = jnp.uint8 if subject_of_person is None else jnp.int32
+    real = jnp.broadcast_to(person < n_people, cell.shape).astype(count)
     return sum_into(capacity * size, cell.ravel(), real.ravel()).reshape(capacity, size)

@@ -79,8 +79,8 @@ class Job:
             size = plan_chunks(self.rows, _MEMORY).chunk_size
         else:
             size = 1 << max(min(160_000 // self.rows, 128).bit_length() - 1, 0)
-            # Rows whose length is a power of two evict each other from the cache.
-            size = max(2 * size, 32) + 8 if self.sweeps else size
+            # A sweep has few temporaries, and is vectorised only from 32 data sets on.
+            size = max(2 * size, 32) if self.sweeps else size
         return min(size, self.chunk_size or size)
 
 
