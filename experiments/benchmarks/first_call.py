@@ -74,7 +74,9 @@ def whole_processes() -> str:
 
 
 def _time_to_stop(setup: str, call: str) -> float:
+    # A job in the background passes on SIGINT as ignored.
     code = (
+        "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"import msmjax as msm\nfrom experiments.benchmarks.data import cohort\n{setup}\n"
         f"for size in (2, 10**5):\n    print(flush=True)\n    {call}"
     )
