@@ -64,7 +64,13 @@ def test_what_cannot_be_checked_and_every_warning_is_on_the_page():
     report = msm.report(msm.read(visits, absorbing=["1"]), title=LABEL)
     text = " ".join(Page(report.to_html()).texts)
     assert "Not checked. States were seen at visits only" in text
-    assert len(report.cautions) == 1
+    about_data, *about_methods = report.cautions
+    assert about_data.startswith("States were seen at visits only")
+    # Nobody is censored, so every presmoother falls back.
+    assert [caution.split(".")[0] for caution in about_methods] == [
+        f"Method {name}" for name in ("paj", "plm", "plmaj")
+    ]
+    assert all(caution in text for caution in report.cautions)
     assert text.count("States were seen at visits only, and") == 1
     assert "msmjax.report(data, method='aj', s=0.0, times=[" in text
     assert Page(report._repr_html_()).tags == {"iframe"}
