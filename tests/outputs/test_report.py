@@ -70,8 +70,7 @@ def test_what_cannot_be_checked_and_every_warning_is_on_the_page():
     assert [caution.split(".")[0] for caution in about_methods] == [
         f"Method {name}" for name in ("paj", "plm", "plmaj")
     ]
-    assert all(caution in text for caution in report.cautions)
-    assert text.count("States were seen at visits only, and") == 1
+    assert [text.count(caution) for caution in report.cautions] == [1] * 4
     assert "msmjax.report(data, method='aj', s=0.0, times=[" in text
     assert Page(report._repr_html_()).tags == {"iframe"}
 
