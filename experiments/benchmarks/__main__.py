@@ -5,6 +5,7 @@ import pkgutil
 import re
 from importlib import import_module
 from pathlib import Path
+from statistics import median
 
 import click
 
@@ -23,6 +24,22 @@ def _row(module: str, case: Case) -> tables.Row:
     return row
 
 
+def _medians(rounds: list[tables.Row]) -> tables.Row:
+    first = rounds[0]
+    figures = {name: median(row.figures[name] for row in rounds) for name in first.figures}
+    peer = [row.peer_seconds for row in rounds if row.peer_seconds]
+    return tables.Row(first.case, figures, first.peer, median(peer) if peer else None)
+
+
+def _rows(cases: list[tuple[str, Case]]) -> list[tables.Row]:
+    found: dict[str, list[tables.Row]] = {case.name: [] for _, case in cases}
+    for number in range(max((case.rounds for _, case in cases), default=0)):
+        for module, case in cases:
+            if number < case.rounds:
+                found[case.name].append(_row(module, case))
+    return [_medians(rounds) for rounds in found.values()]
+
+
 @click.command()
 @click.option("--only", multiple=True, help="Run the cases whose names start with this.")
 @click.option("--write", is_flag=True, help="Replace the tables in docs/performance.md.")
@@ -36,12 +53,13 @@ def main(only: tuple[str, ...], write: bool) -> None:
         ((module.__name__, case) for module in modules for case in getattr(module, "CASES", ())),
         key=lambda pair: pair[1].name.split("/")[0],
     )
-    rows = [
-        _row(module, case)
+    chosen = [
+        (module, case)
         for module, case in cases
         if case.name.startswith(only or "")
         and (case.cores is None or hasattr(os, "sched_setaffinity"))
     ]
+    rows = _rows(chosen)
     sections = tables.as_sections(rows)
     for module in modules:
         for name, (title, section) in getattr(module, "SECTIONS", {}).items():

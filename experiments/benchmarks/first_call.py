@@ -52,10 +52,13 @@ def _job_a(method: str, folder: Path) -> list[str]:
     script.write_text(
         _IN_R.format(table=table.as_posix(), method=method.upper(), out=out.as_posix())
     )
-    cold, warm = (median(_seconds(command, MSMJAX_CACHE_DIR=c) for c in caches) for _ in range(2))
-    if not r_version("TPmsm"):
+    commands = [command, command, ["Rscript", str(script)]][: 3 if r_version("TPmsm") else 2]
+    # They take turns, so that a busy machine slows all alike.
+    turns = [[_seconds(one, MSMJAX_CACHE_DIR=cache) for one in commands] for cache in caches]
+    cold, warm, *in_r = map(median, zip(*turns, strict=True))
+    if not in_r:
         return [method, duration(cold), duration(warm), "not installed"]
-    peer = median(_seconds(["Rscript", str(script)]) for _ in caches)
+    (peer,) = in_r
     ours = [f"{duration(x)} ({times(x / peer)} R's time)" for x in (cold, warm)]
     return [method, *ours, duration(peer)]
 

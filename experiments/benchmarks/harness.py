@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # every call, and must return only when the result is on the host.
 Job = Callable[[], Callable[[int], object]]
 ROOT = Path(__file__).parents[2]
+# For the short jobs: a shared machine's speed drifts by more than their calls vary.
+ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Case:
     repeats: int = 7
     # All of them by default.
     cores: int | None = None
+    # How often the case and its peer are measured in turn; the median of each figure counts.
+    rounds: int = 1
 
 
 def measure(module: str, case: Case) -> dict[str, float]:

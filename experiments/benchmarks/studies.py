@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import msmjax as msm
-from experiments.benchmarks.harness import Case, Job, Peer
+from experiments.benchmarks.harness import ROUNDS, Case, Job, Peer
 from experiments.papers.transitions import QUARTILES, moreira
 from msmjax._batch.threads import n_cores
 
@@ -66,7 +66,10 @@ def moreira_tables() -> Callable[[int], object]:
 
 
 CASES = [
-    *(Case(f"C/{m}", "peers", "job C", job(m), (peer(m),), floor, repeats=21) for m in _METHODS),
+    *(
+        Case(f"C/{m}", "peers", "job C", job(m), (peer(m),), floor, repeats=21, rounds=ROUNDS)
+        for m in _METHODS
+    ),
     *(
         Case(
             f"C/{method}-forked",
@@ -75,6 +78,7 @@ CASES = [
             job(method),
             (peer(method, n_cores()),),
             repeats=21,
+            rounds=ROUNDS,
         )
         for method in _METHODS
     ),
@@ -87,6 +91,7 @@ CASES = [
             baseline=f"C/{method}",
             cores=1,
             repeats=21,
+            rounds=ROUNDS,
         )
         for method in _METHODS
     ),

@@ -10,7 +10,7 @@ import pandas as pd
 
 import msmjax as msm
 from experiments.benchmarks.data import cohort, ten_states
-from experiments.benchmarks.harness import Case, Job, Peer
+from experiments.benchmarks.harness import ROUNDS, Case, Job, Peer
 
 Inputs = Callable[[], pd.DataFrame]
 _ETM_TABLE = """
@@ -105,6 +105,7 @@ CASES = [
             bootstrap_peers(method, inputs, s, n_boot),
             floor(inputs, s, n_boot),
             repeats=21,
+            rounds=ROUNDS,
         )
         for name, (inputs, s, n_boot) in _JOBS.items()
         for method in ("aj", "paj", "kmw", "kmpw")
@@ -142,6 +143,7 @@ CASES = [
             job(colon, method=method, s=365, n_boot=2000),
             cores=1,
             repeats=21,
+            rounds=ROUNDS,
         )
         for method in ("aj", "paj", "kmw", "kmpw")
     ),
