@@ -52,13 +52,17 @@ def _job_a(method: str, folder: Path) -> list[str]:
     script.write_text(
         _IN_R.format(table=table.as_posix(), method=method.upper(), out=out.as_posix())
     )
-    commands = [command, command, ["Rscript", str(script)]][: 3 if r_version("TPmsm") else 2]
+    empty, filled, in_r = [], [], []
     # They take turns, so that a busy machine slows all alike.
-    turns = [[_seconds(one, MSMJAX_CACHE_DIR=cache) for one in commands] for cache in caches]
-    cold, warm, *in_r = map(median, zip(*turns, strict=True))
+    for cache in caches:
+        empty.append(_seconds(command, MSMJAX_CACHE_DIR=cache))
+        filled.append(_seconds(command, MSMJAX_CACHE_DIR=cache))
+        if r_version("TPmsm"):
+            in_r.append(_seconds(["Rscript", str(script)]))
+    cold, warm = median(empty), median(filled)
     if not in_r:
         return [method, duration(cold), duration(warm), "not installed"]
-    (peer,) = in_r
+    peer = median(in_r)
     ours = [f"{duration(x)} ({times(x / peer)} R's time)" for x in (cold, warm)]
     return [method, *ours, duration(peer)]
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 # every call, and must return only when the result is on the host.
 Job = Callable[[], Callable[[int], object]]
 ROOT = Path(__file__).parents[2]
-# For the short jobs: a shared machine's speed drifts by more than their calls vary.
-ROUNDS = 3
+# A shared machine's speed drifts by more than the calls of a short job vary.
+SHORT_JOB: dict[str, Any] = {"repeats": 21, "rounds": 3}
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import msmjax as msm
-from experiments.benchmarks.harness import ROUNDS, Case, Job, Peer
+from experiments.benchmarks.harness import SHORT_JOB, Case, Job, Peer
 from experiments.papers.transitions import QUARTILES, moreira
 from msmjax._batch.threads import n_cores
 
@@ -66,10 +66,7 @@ def moreira_tables() -> Callable[[int], object]:
 
 
 CASES = [
-    *(
-        Case(f"C/{m}", "peers", "job C", job(m), (peer(m),), floor, repeats=21, rounds=ROUNDS)
-        for m in _METHODS
-    ),
+    *(Case(f"C/{m}", "peers", "job C", job(m), (peer(m),), floor, **SHORT_JOB) for m in _METHODS),
     *(
         Case(
             f"C/{method}-forked",
@@ -77,8 +74,7 @@ CASES = [
             "job C, with R in a process per core",
             job(method),
             (peer(method, n_cores()),),
-            repeats=21,
-            rounds=ROUNDS,
+            **SHORT_JOB,
         )
         for method in _METHODS
     ),
@@ -90,8 +86,7 @@ CASES = [
             job(method),
             baseline=f"C/{method}",
             cores=1,
-            repeats=21,
-            rounds=ROUNDS,
+            **SHORT_JOB,
         )
         for method in _METHODS
     ),

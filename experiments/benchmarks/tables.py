@@ -97,9 +97,9 @@ def machine(rows: Sequence[Row]) -> str:
     ours = [f"{name} {version(name)}" for name in ("jax", "numpy", "pandas")]
     packages = ["base", *sorted({row.peer for row in rows if row.peer})]
     theirs = [f"{p.replace('base', 'R')} {r_version(p)}" for p in packages if r_version(p)]
-    flags = os.environ.get("XLA_FLAGS")
+    settings = [f"XLA_FLAGS `{flags}`"] if (flags := os.environ.get("XLA_FLAGS")) else []
     return (
         f"Measured on {cores} cores of {model[1] if model else platform.processor()}, "
         f"{accelerator}, {platform.system()}, Python {platform.python_version()}, "
-        f"{', '.join(ours + theirs)}{f', XLA_FLAGS `{flags}`' if flags else ''}."
+        f"{', '.join(ours + theirs + settings)}."
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 import msmjax as msm
 from experiments.benchmarks.data import cohort, ten_states
-from experiments.benchmarks.harness import ROUNDS, Case, Job, Peer
+from experiments.benchmarks.harness import SHORT_JOB, Case, Job, Peer
 
 Inputs = Callable[[], pd.DataFrame]
 _ETM_TABLE = """
@@ -104,8 +104,7 @@ CASES = [
             job(inputs, method=method, s=s, n_boot=n_boot),
             bootstrap_peers(method, inputs, s, n_boot),
             floor(inputs, s, n_boot),
-            repeats=21,
-            rounds=ROUNDS,
+            **SHORT_JOB,
         )
         for name, (inputs, s, n_boot) in _JOBS.items()
         for method in ("aj", "paj", "kmw", "kmpw")
@@ -142,8 +141,7 @@ CASES = [
             f"A/{method}",
             job(colon, method=method, s=365, n_boot=2000),
             cores=1,
-            repeats=21,
-            rounds=ROUNDS,
+            **SHORT_JOB,
         )
         for method in ("aj", "paj", "kmw", "kmpw")
     ),
