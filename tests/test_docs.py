@@ -6,6 +6,8 @@ with `# NAME` is written to that file. In `sh` blocks, the lines that call msmja
 
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -42,11 +44,16 @@ def test_examples(page, tmp_path, monkeypatch, restored_precision):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for language, text in examples(page):
-        if language == "python":
+        if language == "python" and '"__main__"' in text:
+            # Worker processes import the main script, so it has to be a file.
+            Path("example.py").write_text(text, encoding="utf-8")
+            subprocess.run([sys.executable, "example.py"], check=True, timeout=300)
+        elif language == "python":
             exec(compile(text, page.name, "exec"), namespace)
         elif language == "sh":
             for line in COMMAND.findall(text.replace("\\\n", " ")):
-                arguments = shlex.split(line, comments=True)
+                words = shlex.split(line, comments=True)
+                arguments = [str(ROOT / w) if w.startswith("tests/") else w for w in words]
                 result = CliRunner().invoke(main, arguments, catch_exceptions=False)
                 assert result.exit_code == 0, f"{line}\n{result.output}"
         elif language in ("csv", "toml") and (named := re.match(r"# (\S+)\n", text)):
