@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Key, UInt32, UInt64
 
+from msmjax._kernels.philox import key_of
+
 Seed = UInt32[np.ndarray, " 2"]
 
 
@@ -16,9 +18,7 @@ def seed_words(seed: int, *stream: int) -> Seed:
 
 
 def replicate_keys(words: Seed, replicates: Int[Array, " replicate"]) -> Key[Array, " replicate"]:
-    # Philox compiles five times faster than the default, and ignores the user's PRNG settings.
-    root = jax.random.wrap_key_data(jnp.asarray(words), impl="philox4x32")
-    return jax.vmap(jax.random.fold_in, (None, 0))(root, replicates)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key_of(words), replicates)
 
 
 def mixed(values: Any) -> Any:

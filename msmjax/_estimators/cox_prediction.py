@@ -4,7 +4,6 @@ from enum import IntFlag
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from msmjax._estimators.statistic import Statistic, Values
 from msmjax._kernels.cox import CoxRows, fit_cox
 from msmjax._kernels.graph import Graph
+from msmjax._kernels.philox import key_of
 from msmjax._kernels.product_integral import Entries, product_integral
 from msmjax._kernels.risk import rows
 from msmjax._kernels.sample import Weights
@@ -91,7 +91,7 @@ class ClockReset(eqx.Module):
         return self.durations <= (self.times[-1] - self.entered.min()) * (1 + 1e-9)
 
     def __call__(self, graph: Graph, hazards: Entries) -> Entries:
-        key = jax.random.wrap_key_data(self.seed, impl="philox4x32")
+        key = key_of(self.seed)
         return simulate_occupation(
             graph, hazards, self.durations, self.s, self.entered, self.times, key, self.n_paths
         )
