@@ -6,13 +6,13 @@ set, and a checkpoint would be resumed with another stream.
 """
 
 import math
-from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.random import define_prng_impl
 from jaxtyping import Array, Key, UInt32
 
 Words = UInt32[Array, " 2"]
@@ -60,21 +60,16 @@ def _bits(key: Words, width: int, shape: tuple[int, ...]) -> Array:
     return (a ^ b ^ c ^ d).astype(f"uint{width}")
 
 
-@cache
-def generator() -> Any:
-    """What `impl=` takes in `jax.random.key` and `jax.random.wrap_key_data`."""
-    from jax.extend.random import define_prng_impl
-
-    return define_prng_impl(
-        key_shape=(2,),
-        seed=_seed,
-        split=lambda key, shape: _children(key, _positions(shape)),
-        random_bits=_bits,
-        fold_in=_children,
-        name="msmjax-philox",
-        tag="msm",
-    )
+PHILOX: Any = define_prng_impl(
+    key_shape=(2,),
+    seed=_seed,
+    split=lambda key, shape: _children(key, _positions(shape)),
+    random_bits=_bits,
+    fold_in=_children,
+    name="msmjax-philox",
+    tag="msm",
+)
 
 
 def key_of(words: Any) -> Key[Array, ""]:
-    return jax.random.wrap_key_data(jnp.asarray(words), impl=generator())
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=PHILOX)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from msmjax._kernels.philox import block, generator, key_of
+from msmjax._kernels.philox import PHILOX, block, key_of
 
 
 def words(text):
@@ -33,7 +33,7 @@ def test_keys_give_what_the_philox_of_jax_0_10_gives(x64):
     assert data(jax.random.split(key)).tolist() == [[3973061290, 1686245782], [766112585, 32804067]]
     assert jax.random.bits(key, (2,), "uint32").tolist() == [228517880, 2699526760]
     np.testing.assert_allclose(jax.random.uniform(key, (2,)), [0.92505042, 0.69081915], atol=1e-8)
-    seeded = jax.random.fold_in(jax.random.key(2**35 + 3, impl=generator()), 3)
+    seeded = jax.random.fold_in(jax.random.key(2**35 + 3, impl=PHILOX), 3)
     assert jax.random.bits(seeded, (), "uint64").item() == 3986849251449211023
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, Key
 from msmjax._estimators.gaps.km_weights import GapKaplanMeierWeights
 from msmjax._estimators.gaps.times import GapTimes
 from msmjax._estimators.gaps.windows import Nodes, window_laws
-from msmjax._kernels.philox import generator
+from msmjax._kernels.philox import PHILOX
 from msmjax._kernels.risk import rows
 from msmjax._kernels.sample import Weights
 
@@ -90,4 +90,4 @@ class Pool(eqx.Module):
 
 
 def resample_key(number: Int[Array, ""]) -> Key[Array, ""]:
-    return jax.random.fold_in(jax.random.key(0, impl=generator()), number)
+    return jax.random.fold_in(jax.random.key(0, impl=PHILOX), number)
