@@ -43,3 +43,8 @@ def listed(items: Sequence[object], most: int = 5) -> str:
     """'1, 2, 3', or '1, 2, 3, 4, 5 and 12 more'."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 subject', or '1,200 subjects'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

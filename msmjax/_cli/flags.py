@@ -53,6 +53,10 @@ _READING: dict[str, dict[str, Any]] = {
         "type": one_of("censor", "extend"),
         "help": "When follow-up for illness ends before follow-up for death.",
     },
+    "missing": {
+        "type": one_of("error", "drop"),
+        "help": "Subjects who lack a value that is needed.  [default: error]",
+    },
     "time_tolerance": {"type": float, "help": "Merge times within this relative distance."},
     "unit": {
         "type": one_of("hours", "days", "weeks", "months", "years"),

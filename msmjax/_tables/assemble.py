@@ -40,6 +40,7 @@ def assemble(table: Table, draft: Draft) -> Histories:
     records = draft.records
     _refuse_life_after_absorption(table, draft)
     amounts = {"truncation": draft.truncation, "count": _count(table), "weight": _weight(table)}
+    record_weight = None
     if draft.subjects is None:
         _ask_about_late_entry(table, draft)
         ids, first_row, changing = _unique_ids(table), None, []
@@ -47,6 +48,8 @@ def assemble(table: Table, draft: Draft) -> Histories:
         subject, ids = draft.subjects
         first_row = draft.row[opens(records.subject)]
         leader = first_row[subject]
+        if (weight := amounts["weight"]) is not None and (weight != weight[leader]).any():
+            record_weight, amounts["weight"] = weight[draft.row], np.ones(len(table))
         for role, values in amounts.items():
             if values is not None:
                 table.refuse(
@@ -75,6 +78,8 @@ def assemble(table: Table, draft: Draft) -> Histories:
         count=amounts["count"],
         weight=amounts["weight"],
         panel=draft.panel,
+        record_weight=record_weight,
+        drops_missing=table.options.missing == "drop",
     )
     return settle(data, table, draft.row)
 

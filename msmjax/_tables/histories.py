@@ -1,7 +1,7 @@
 """Validated event histories: what every layout is read into."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -45,6 +45,10 @@ class Histories:
     weight: Float[np.ndarray, "subject"] | None = None
     # States were seen at visits only, so the recorded times are not the times of the moves.
     panel: bool = False
+    # Sampling weights that change along a history. `weight` is then 1 for every subject.
+    record_weight: Float[np.ndarray, "record"] | None = None
+    # An analysis leaves out the subjects who lack a covariate that it uses, and says so.
+    drops_missing: bool = False
 
     def __len__(self) -> int:
         """The number of subjects, each counted once whatever its `count`."""
@@ -87,9 +91,8 @@ class Histories:
         starts, sizes = (np.cumsum(sizes) - sizes)[chosen], sizes[chosen]
         subject = np.repeat(np.arange(len(chosen)), sizes)
         rows = np.arange(len(subject)) + (starts - np.cumsum(sizes) + sizes)[subject]
-        return Histories(
-            states=self.states,
-            edges=self.edges,
+        return replace(
+            self,
             records=subset(self.records, rows)._replace(subject=subject),
             ids=self.ids[chosen],
             covariates=self.covariates.take(chosen).reset_index(drop=True),
@@ -97,7 +100,7 @@ class Histories:
             truncation=None if self.truncation is None else self.truncation[chosen],
             count=None if self.count is None else self.count[chosen],
             weight=None if self.weight is None else self.weight[chosen],
-            panel=self.panel,
+            record_weight=None if self.record_weight is None else self.record_weight[rows],
         )
 
     def transition_counts(self) -> pd.DataFrame:

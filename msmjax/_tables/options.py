@@ -11,6 +11,7 @@ DAYS_PER_UNIT = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 
 
 _CHOICES = {
     "short_follow_up": ("censor", "extend"),
+    "missing": ("error", "drop"),
     "unit": tuple(DAYS_PER_UNIT),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
@@ -29,6 +30,7 @@ class Options:
     event_codes: Sequence[Hashable] | None = None
     same_time: str | float = "jump"
     short_follow_up: str | None = None
+    missing: str | None = None
     time_tolerance: float = 1.5e-8
     unit: str | None = None
     date_order: str | None = None

@@ -1,7 +1,7 @@
 """The one way in: a file or a frame to validated Histories."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from msmjax._errors import DataError
@@ -23,6 +23,7 @@ def read(
     event_codes: Sequence[Hashable] | None = None,
     same_time: str | float = "jump",
     short_follow_up: str | None = None,
+    missing: str | None = None,
     time_tolerance: float = 1.5e-8,
     unit: str | None = None,
     date_order: str | None = None,
@@ -72,6 +73,7 @@ def read(
         event_codes=event_codes,
         same_time=same_time,
         short_follow_up=short_follow_up,
+        missing=missing,
         time_tolerance=time_tolerance,
         unit=unit,
         date_order=date_order,
@@ -81,12 +83,13 @@ def read(
     )
     if isinstance(source, Histories):
         for field in fields(options):
-            if (value := getattr(options, field.name)) != field.default:
+            value = getattr(options, field.name)
+            if value != field.default and field.name != "missing":
                 raise DataError(
                     f"{spelled(field.name, value)} cannot change Histories that were read already. "
                     "Give it to the first read, or pass data.to_frame()."
                 )
-        return source
+        return source if missing is None else replace(source, drops_missing=missing == "drop")
     table = load(source, options)
     reader = READERS[choose(table)]
     if not len(table):

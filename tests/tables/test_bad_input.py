@@ -69,7 +69,7 @@ def test_bad_row(layout, row, values, message):
         ("wide", {"weight": [1, 1, -1, 1]}, f"'weight' is negative {ROW}.*--columns weight="),
         ("wide", {"weight": 0}, "0 for every subject"),
         ("wide", {"truncation": [0, 0, 246, 0]}, f"'truncation' is after.*{ROW}"),
-        ("long", {"weight": range(1, 7)}, "'weight' changes within a subject in rows 1, 5"),
+        ("long", {"count": range(1, 7)}, "'count' changes within a subject in rows 1, 5"),
         ("long", {"EXIT": 1}, "'exit', 'EXIT' could each be"),
         ("long", {"time": 1, "state": 1}, "layouts long and visits.*--layout"),
     ],
