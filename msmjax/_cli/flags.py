@@ -9,7 +9,7 @@ import click
 
 import msmjax as msm
 from msmjax._cli.runtime import enable_compilation_cache
-from msmjax._cli.values import Given, Names, NumberOrWord, Numbers, OutputPath, Renames
+from msmjax._cli.values import Codes, Given, Names, NumberOrWord, Numbers, OutputPath, Renames
 
 Command = Callable[..., Any]
 LAYOUTS = ("illness-death", "gap-times", "p3state", "wide", "long", "mstate", "counting", "visits")
@@ -36,15 +36,26 @@ def switch(name: str, help: str) -> Callable[[Command], Command]:
 
 
 _READING: dict[str, dict[str, Any]] = {
-    "layout": {"type": one_of(*LAYOUTS), "help": "By default it is told from the columns."},
+    "layout": {
+        "type": one_of(*LAYOUTS, "endpoints", "episodes", "move-times"),
+        "help": "By default it is told from the columns.",
+    },
     "columns": {
         "type": Renames(),
         "help": "Your names for our columns, as in time1=relapse,Stime=days.",
     },
     "states": {"type": Names(), "help": "The states in order, or names for numbered ones."},
+    "transitions": {
+        "type": Names(),
+        "metavar": "'1->2,...'",
+        "help": "The moves that can happen.  [default: those in the data]",
+    },
     "absorbing": {"type": Names(), "help": 'The states that cannot be left; "" for none.'},
-    "censored": {"help": "The label that means no move."},
-    "event_codes": {"type": Names(), "help": "The values of a flag that mark an event."},
+    "censored": {"metavar": "A,B,...", "help": "The values that mean no event."},
+    "event_codes": {
+        "type": Codes(),
+        "help": "The values that mark an event; CNSR=0 gives one column its own.",
+    },
     "same_time": {
         "type": NumberOrWord(),
         "help": "Two moves at one instant: jump, drop, error, or a number to add to the later.",

@@ -116,12 +116,6 @@ def cox(data: Any, **options: Any) -> Any:
     help="Were moves seen as they happened?  [default: panel for the visits layout]",
 )
 @click.option(
-    "--transitions",
-    type=Names(),
-    metavar="1->2,...",
-    help="The moves that can happen in an instant.  [default: those in the data]",
-)
-@click.option(
     "--exact-entry",
     type=Names(),
     help="Panel data: the absorbing states entered at exact times; '' for none.  [default: all]",

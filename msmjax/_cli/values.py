@@ -1,5 +1,6 @@
 """Flags whose text is a list or a mapping."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,22 @@ class Names(click.ParamType):
     name = "a,b,..."
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+        if not isinstance(value, str):
+            return value
+        # A backslash keeps a comma inside a name.
+        return [part.replace(r"\,", ",").strip() for part in re.split(r"(?<!\\),", value)]
+
+
+class Codes(Names):
+    name = "a,b,...|column=a,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        parts = super().convert(value, param, ctx)
+        pairs = [part.partition("=") for part in parts]
+        if not all(column and equals for column, equals, _ in pairs):
+            return parts
+        columns = dict.fromkeys(column for column, _, _ in pairs)
+        return {name: [code for column, _, code in pairs if column == name] for name in columns}
 
 
 class Numbers(Names):

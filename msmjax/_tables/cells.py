@@ -1,4 +1,4 @@
-"""Columns as numbers, flags, labels and ids. Text is interpreted once per distinct value."""
+"""Columns as numbers, labels and ids. Text is interpreted once per distinct value."""
 
 import re
 import unicodedata
@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from msmjax._errors import DataError
 from msmjax._tables.number_text import parse_numbers
-from msmjax._tables.options import spelled
-from msmjax._tables.spellings import FLAGS, MISSING_NUMBER, MISSING_TEXT
+from msmjax._tables.spellings import MISSING_NUMBER, MISSING_TEXT
 from msmjax._tables.table import Table
 
 _WHOLE = re.compile(r"-?[0-9]{1,15}(?:[.,]0{1,2})?")
@@ -24,6 +23,11 @@ _HUGE = 1e100
 
 def tidy(text: str) -> str:
     return _FORMULA_GUARD.sub("", unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b"))
+
+
+def split_list(text: str) -> list[str]:
+    """The items of "a,b". A backslash keeps a comma inside an item."""
+    return [item.replace(r"\,", ",") for item in re.split(r"(?<!\\),", text)]
 
 
 def not_matching(found: list, pattern: str) -> list[int]:
@@ -113,14 +117,12 @@ def require_amounts(
         np.abs(values) >= _HUGE, role, "is infinite", "Give the value that was observed."
     )
     table.refuse_values(
-        values < 0, role, "is negative", "Correct the value, or remove the subject."
+        values < 0, role, "is negative", "Correct the value, or empty the cell if it is not known."
     )
 
 
 def require_filled(table: Table, role: str, empty: Bool[np.ndarray, "row"]) -> None:
-    table.refuse(
-        empty, f"Column {table.name(role)} is missing", "Fill it in, or remove the subject."
-    )
+    table.refuse_missing(empty, f"Column {table.name(role)} is missing", "Fill it in if you can.")
 
 
 def labels(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list[Hashable]]:
@@ -131,54 +133,14 @@ def labels(column: pd.Series) -> tuple[Int[np.ndarray, "row"], list[Hashable]]:
     return codes if len(found) == len(cells) else np.array([*merged, -1])[codes], list(found)
 
 
-def flags(
-    table: Table, role: str, *, may_be_empty: Bool[np.ndarray, "row"] | None = None
-) -> Bool[np.ndarray, "row"]:
-    """Whether the event was seen. An empty cell that is allowed reads as False."""
-    column = _flag_column(table, role)
-    if table.options.event_codes is None and is_numeric(column):
-        values = column.values if isinstance(column.dtype, np.dtype) else floats(column)
-        if ((seen := values == 1) | (values == 0)).all():
-            return seen
-    codes, found = labels(column)
-    words = [str(cell).lower() for cell in found]
-    empty = np.array([*(word in MISSING_NUMBER for word in words), True])[codes]
-    require_filled(table, role, empty if may_be_empty is None else empty & ~may_be_empty)
-    meaning = _flag_meanings(table, role, set(words) - MISSING_NUMBER)
-    table.refuse_values(
-        np.array([*(word not in meaning for word in words), False])[codes] & ~empty,
-        role,
-        "is not a flag",
-        "Use 1/0, TRUE/FALSE or yes/no. If the column has two other codes, name the one that "
-        f"marks the event, as in {spelled('event_codes', ['dead'])}.",
-    )
-    return np.array([*(meaning.get(word, False) for word in words), False])[codes]
+def blank(column: pd.Series) -> Bool[np.ndarray, "row"]:
+    """The cells that are empty, or hold a word for a missing number."""
+    if is_numeric(column) or column.dtype.kind in "Mm":
+        return column.isna().to_numpy()
+    codes, found = distinct(column)
+    return np.array([*(str(cell).strip().lower() in MISSING_NUMBER for cell in found), True])[codes]
 
 
-def _flag_column(table: Table, role: str) -> pd.Series:
-    """Value labels where they say which code is the event, and otherwise the codes."""
-    if not table.codes:
-        return table.take(role)
-    column = table.take(role, labelled=True)
-    words = {str(word).lower() for word in labels(column)[1]}
-    named = {str(label(code)).lower() for code in table.options.event_codes or ()}
-    return column if words <= FLAGS.keys() or words & named else table.take(role)
-
-
-def _flag_meanings(table: Table, role: str, words: set[str]) -> dict[str, bool]:
-    if table.options.event_codes is None:
-        if words in ({"1", "2"}, {"2"}):
-            raise DataError(
-                f"Column {table.name(role)} is coded 1/2, and either could mark the event. Use "
-                f"{spelled('event_codes', [2])} if 2 does, as in R's survival package, or "
-                f"{spelled('event_codes', [1])} if 1 is yes and 2 is no."
-            )
-        return FLAGS
-    events = {str(label(code)).lower() for code in table.options.event_codes}
-    others = words - events
-    if words == {"1"} and events == {"2"}:
-        return {"1": False}
-    # One file may mix codes of its own with ordinary flags.
-    if others == words and words <= FLAGS.keys():
-        return FLAGS
-    return {word: word in events for word in (words if len(others) <= 1 else events)}
+def has_time(column: pd.Series) -> Bool[np.ndarray, "row"]:
+    """Neither blank nor the Inf that stands for never."""
+    return np.isfinite(floats(column)) if is_numeric(column) else ~blank(column)

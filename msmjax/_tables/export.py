@@ -25,7 +25,7 @@ class _CannotHold(Exception):
 
 def to_frame(data: Histories, layout: str) -> pd.DataFrame:
     if layout not in _WRITERS:
-        raise DataError(f"There is no layout {layout!r}. Choose from {', '.join(_WRITERS)}.")
+        raise DataError(f"No layout {layout!r} can be written. Choose from {', '.join(_WRITERS)}.")
     try:
         if data.panel and layout != "visits":
             raise _CannotHold("states seen at visits only: it would pass them off as exact times")
@@ -40,6 +40,8 @@ def to_frame(data: Histories, layout: str) -> pd.DataFrame:
     for role in ("truncation", "count", "weight"):
         if (values := getattr(data, role)) is not None:
             columns[role] = values[subject].astype(int if role == "count" else float)
+    if data.record_weight is not None:
+        columns["weight"] = data.record_weight[record]
     _refuse_clashes(data, layout, columns)
     parts = [pd.DataFrame(columns), data.covariates.take(subject)]
     if record is not None:
@@ -127,6 +129,8 @@ def _from_common_start(data: Histories) -> Stays:
     """The whole stays of subjects who each fit on one row."""
     if len(data.varying.columns):
         raise _CannotHold(f"covariates that change over time ({listed(list(data.varying))})")
+    if data.record_weight is not None:
+        raise _CannotHold("weights that change along a history")
     stays = join_splits(data.records)
     first = opens(stays.subject)
     _refuse(data, stays.subject[first & (stays.entry > 0)], "delayed entry")

@@ -1,7 +1,7 @@
 """Validated event histories: what every layout is read into."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -49,6 +49,11 @@ class Histories:
     record_weight: Float[np.ndarray, "record"] | None = None
     # An analysis leaves out the subjects who lack a covariate that it uses, and says so.
     drops_missing: bool = False
+    # How the table was read: its layout, the role of each column that is not a covariate, and
+    # what was decided or left out on the way.
+    layout: str | None = None
+    roles: Mapping[Hashable, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         """The number of subjects, each counted once whatever its `count`."""
@@ -71,8 +76,8 @@ class Histories:
 
     @cached_property
     def stay_edges(self) -> tuple[tuple[int, int], ...]:
-        """`edges`, and the jumps that `stays` made of moves at one instant."""
-        if not self.instant_moves:
+        """`edges`, and the jumps that `stays` made of moves at one instant or between visits."""
+        if not self.instant_moves and not self.panel:
             return self.edges
         return tuple(sorted({*self.edges, *observed_edges(self.stays, len(self.states))}))
 

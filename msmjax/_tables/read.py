@@ -1,14 +1,14 @@
 """The one way in: a file or a frame to validated Histories."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
-from msmjax._errors import DataError
-from msmjax._tables.assemble import assemble
+from msmjax._errors import DataError, DataWarning, warn
+from msmjax._tables.advice import Question, answered
 from msmjax._tables.files.load import load
 from msmjax._tables.histories import Histories
-from msmjax._tables.layouts.choose import READERS, choose
+from msmjax._tables.interpret import interpret
 from msmjax._tables.options import Options, spelled
 
 
@@ -18,9 +18,10 @@ def read(
     layout: str | None = None,
     columns: Mapping[str, Hashable | None] | None = None,
     states: Sequence[Hashable] | None = None,
+    transitions: Sequence[str | tuple[Hashable, Hashable]] | None = None,
     absorbing: Sequence[Hashable] | None = None,
-    censored: Hashable | None = None,
-    event_codes: Sequence[Hashable] | None = None,
+    censored: Hashable | Sequence[Hashable] | None = None,
+    event_codes: Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]] | None = None,
     same_time: str | float = "jump",
     short_follow_up: str | None = None,
     missing: str | None = None,
@@ -36,18 +37,25 @@ def read(
     Args:
         source: A path, "-" for standard input, an open file, or a pandas, polars or Arrow table.
             Histories are returned as they are.
-        layout: "illness-death", "gap-times", "p3state", "wide", "long", "mstate", "counting" or
-            "visits". By default it is recognised by its columns.
+        layout: "illness-death", "gap-times", "p3state", "wide", "long", "mstate", "counting",
+            "visits", "endpoints", "episodes" or "move-times". By default it is recognised by its
+            columns, as are CDISC's ADTTE, cBioPortal's clinical files and Stata's stset.
         columns: Our name for a column, to yours. Besides the layout's own there are `id`,
             `truncation`, `count`, `weight` and `origin`. None or "" gives a role to no column.
         states: The states, in order. Where the table numbers them or has no labels, their names.
+        transitions: The moves that can happen, such as ["well->ill", "ill->dead"]. A history
+            then ends at its first state with no way out. By default, the moves that were seen.
         absorbing: The states that cannot be left. By default, those named after death.
-        censored: The label that means no move, in the `long` and `counting` layouts.
-        event_codes: The values of a flag that mark an event, such as [2] for flags coded 1/2.
+        censored: The value, or the values, that mean no event, in flags and in columns of states.
+        event_codes: The values that mark an event, such as [2] for flags coded 1/2. Any other
+            value is censoring. A mapping such as {"CNSR": [0]} gives one column its own.
         same_time: For two moves at one instant: "jump" keeps both, and transition estimators see
             one jump; a number is added to the later time; "drop" removes the subject; or "error".
         short_follow_up: When follow-up for illness ends before follow-up for death: "censor" at
             the earlier time, or "extend" to the later one.
+        missing: "drop" leaves out the subjects who lack a time or a flag, and lets each analysis
+            leave out those who lack a covariate that it uses. Both say whom they left out.
+            "error" refuses even the empty cells that are otherwise read with a warning.
         time_tolerance: Times within this relative distance are merged; 0 merges none.
         unit: What dates become: "hours", "days" (the default), "weeks", "months" or "years".
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
@@ -68,6 +76,7 @@ def read(
         layout=layout,
         columns=columns,
         states=states,
+        transitions=transitions,
         absorbing=absorbing,
         censored=censored,
         event_codes=event_codes,
@@ -82,16 +91,18 @@ def read(
         sheet=sheet,
     )
     if isinstance(source, Histories):
-        for field in fields(options):
-            value = getattr(options, field.name)
-            if value != field.default and field.name != "missing":
+        for name, value in options.given().items():
+            if name != "missing":
                 raise DataError(
-                    f"{spelled(field.name, value)} cannot change Histories that were read already. "
+                    f"{spelled(name, value)} cannot change Histories that were read already. "
                     "Give it to the first read, or pass data.to_frame()."
                 )
         return source if missing is None else replace(source, drops_missing=missing == "drop")
     table = load(source, options)
-    reader = READERS[choose(table)]
-    if not len(table):
-        raise DataError("The table has a header but no rows. Add the subjects below it.")
-    return assemble(table, reader(table))
+    try:
+        data, cautions = interpret(table, options)
+    except Question as question:
+        raise answered(question, options, lambda other: interpret(table, other)) from None
+    for caution in cautions:
+        warn(caution, DataWarning)
+    return data

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Int
 
-from msmjax._errors import DataError, DataWarning, warn
+from msmjax._errors import DataError, counted
 from msmjax._tables.histories import Histories
 from msmjax._tables.options import spelled
 from msmjax._tables.stays import CENSORED, earlier_moves_at_instant, opens
@@ -15,7 +15,7 @@ from msmjax._tables.times import merge_near_ties
 
 def settle(data: Histories, table: Table, row: Int[np.ndarray, "record"]) -> Histories:
     """Apply the rule. `row` is the position in the table that each record came from."""
-    rule, records = table.options.same_time, data.records
+    rule, records = table.option("same_time"), data.records
     if rule == "jump" or not (earlier := earlier_moves_at_instant(records)).any():
         return data
     repeated = (earlier > 0) & (records.target != CENSORED)
@@ -33,11 +33,9 @@ def settle(data: Histories, table: Table, row: Int[np.ndarray, "record"]) -> His
     keep[records.subject[repeated]] = False
     if not keep.any():
         raise DataError(f"{spelled('same_time', 'drop')} leaves no subjects. Use another rule.")
-    dropped = int((~keep).sum())
-    warn(
-        f"Dropped {dropped:,} subject{'s' if dropped > 1 else ''} with two moves at one instant, "
-        f"in {table.rows(row[repeated])}.",
-        DataWarning,
+    table.warn(
+        f"Dropped {counted(int((~keep).sum()), 'subject')} with two moves at one instant, "
+        f"in {table.rows(row[repeated])}."
     )
     return data.select(keep)
 

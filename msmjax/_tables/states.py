@@ -41,8 +41,13 @@ def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
         for state in given:
             if state not in entered:
                 return state
+    ends = [list(map(label, move.split("->"))) for move in options.transitions or ()]
+    for source, _ in ends if not given else ():
+        if source not in entered and all(source != target for _, target in ends):
+            return source
     numbers = [state for state in entered if isinstance(state, int)]
-    if len(numbers) == len(entered):
+    # Before an event coded 0 there is no natural number, unless `states=` is about to rename it.
+    if len(numbers) == len(entered) and (given or 0 not in numbers):
         return min(numbers, default=1) - 1
     return next(name for name in ("start", "(start)", "(s0)") if name not in entered)
 

@@ -1,10 +1,13 @@
 """Which subject each row belongs to. Ids are opaque: only equality matters."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from msmjax._tables import cells
+from msmjax._tables.column_names import suggests_id
 from msmjax._tables.stays import opens
 from msmjax._tables.table import Table
 
@@ -62,3 +65,9 @@ def _from_ordered_text(column: pd.Series) -> Subjects | None:
     if not ordered or not sizes.all() or (heads.str.strip() != heads).any():
         return None
     return np.cumsum(first) - 1, np.asarray(heads)
+
+
+def id_candidates(table: Table) -> list[Hashable]:
+    """The columns that are named like an id, from that with the fewest values."""
+    names = [x for x in table.names if suggests_id(x) and table.names.count(x) == 1]
+    return sorted(names, key=lambda name: len(cells.distinct(table.frame[name])[1]))

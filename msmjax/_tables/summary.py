@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from msmjax._errors import listed
-
 if TYPE_CHECKING:
     from msmjax._tables.histories import Histories
 
@@ -50,21 +48,41 @@ def _facts(data: "Histories") -> list[str]:
         facts.append(f"Subjects with two moves at one instant: {data.instant_moves:,}")
     if data.weight is not None:
         facts.append("Subjects have sampling weights, which these counts ignore")
-    for title, frame in (("Covariates", data.covariates), ("Changing over time", data.varying)):
-        if len(frame.columns):
-            facts.append(f"{title}: {listed(frame.columns.tolist(), 12)}")
     return facts
 
 
+def _covariates(data: "Histories") -> list[str]:
+    kinds = {"Covariates": data.covariates, "Changing over time": data.varying}
+    return [
+        f"{title}: {', '.join(map(str, frame.columns))}"
+        for title, frame in kinds.items()
+        if len(frame.columns)
+    ]
+
+
+def _notes(data: "Histories") -> list[str]:
+    return [f"Note: {note}" for note in data.notes]
+
+
 def as_text(data: "Histories") -> str:
-    return "\n".join([_headline(data), *_facts(data), "", transition_counts(data).to_string()])
+    width = max((len(str(name)) for name in data.roles), default=0)
+    roles = [f"  {name!s:{width}}  {role}" for name, role in data.roles.items()]
+    reading = [f"Read as {data.layout}:"] * bool(roles) + roles + _covariates(data) + _notes(data)
+    parts = [[_headline(data), *_facts(data)], [transition_counts(data).to_string()], reading]
+    return "\n\n".join("\n".join(part) for part in parts if part)
+
+
+def _items(lines: list[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" if lines else ""
 
 
 def as_html(data: "Histories") -> str:
-    facts = "".join(f"<li>{escape(fact)}</li>" for fact in _facts(data))
+    roles = [f"{name}: {role}" for name, role in data.roles.items()]
+    heading = f"<p>Read as {escape(str(data.layout))}:</p>" * bool(roles)
+    reading = heading + _items(roles + _covariates(data) + _notes(data))
     counts = transition_counts(data).to_html(escape=True, border=0)
     # These classes stop a notebook from typesetting a label such as $x$.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(_headline(data))}'
-        f"</strong></p><ul>{facts}</ul>{counts}</div>"
+        f"</strong></p>{_items(_facts(data))}{counts}{reading}</div>"
     )

@@ -1,13 +1,30 @@
 """A frame whose columns are found by role, and whose errors name rows as the user sees them."""
 
 from collections.abc import Hashable, Mapping
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msmjax._errors import DataError, listed
+from msmjax._tables.advice import MissingValues
 from msmjax._tables.header import Header
 from msmjax._tables.options import Options
+
+
+class Remark(NamedTuple):
+    """Something that was decided or left out in reading. `print(data)` shows them all."""
+
+    text: str
+    warns: bool
+
+
+class OtherRows(Exception):
+    """Asks `read` to start again without these rows. The remark accounts for them."""
+
+    def __init__(self, rows: np.ndarray, text: str, *, warns: bool) -> None:
+        self.rows, self.remark = rows, Remark(text, warns)
 
 
 class Table(Header):
@@ -25,15 +42,53 @@ class Table(Header):
         codes: Mapping[Hashable, pd.Series] | None = None,
         categories_are_text: bool = False,
     ) -> None:
-        super().__init__(frame.columns.tolist(), options)
         self.frame, self.row_word, self.codes = frame, row_word, codes or {}
         self.categories_are_text = categories_are_text
-        # Positions of the columns that were given a role; the rest are covariates.
-        self.used: set[int] = set()
+        self._start(options, options)
+
+    def _start(self, options: Options, given: Options) -> None:
+        super().__init__(self.frame.columns.tolist(), options)
+        # The user's own options. `options` also has those that a standard format implies.
+        self.given = given
+        # The role of each column that was given one, by position; the rest are covariates.
+        self.used: dict[int, str] = {}
+        # What the values of a column were taken to mean, by position.
+        self.meanings: dict[int, str] = {}
+        self.honoured: set[str] = set()
+        self.remarks: list[Remark] = []
         self._columns: dict[int, pd.Series] = {}
+
+    def afresh(self, options: Options, given: Options | None = None) -> "Table":
+        """The same cells, to be read from the start under other options."""
+        table = copy(self)
+        table._start(options, given or options)
+        return table
+
+    def without(self, rows: np.ndarray) -> "Table":
+        """The table less these rows, to be read from the start."""
+        table, kept = self.afresh(self.options, self.given), np.delete(np.arange(len(self)), rows)
+        table.frame = self.frame.take(kept)
+        table.codes = {name: column.take(kept) for name, column in self.codes.items()}
+        return table
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def option(self, name: str) -> Any:
+        """An option that the caller will act on. `read` reports those that nobody acted on."""
+        self.honoured.add(name)
+        return getattr(self.options, name)
+
+    def call(self, **changes: Any) -> str:
+        """The user's options with these changes, as a message spells them."""
+        return self.given.updated(changes).call()
+
+    def note(self, text: str) -> None:
+        self.remarks.append(Remark(text, warns=False))
+
+    def warn(self, text: str) -> None:
+        """The warning is given once the table has been read, so that trials stay silent."""
+        self.remarks.append(Remark(text, warns=True))
 
     def at(self, position: int) -> pd.Series:
         if position not in self._columns:
@@ -49,10 +104,14 @@ class Table(Header):
     def take(self, role: str, *, labelled: bool = False) -> pd.Series:
         """A column, which is then no longer a covariate; its value labels if `labelled`."""
         position = self.position(role)
-        self.used.add(position)
+        self.used.setdefault(position, self.mapped.get(role.lower(), role))
         if not labelled and self.names[position] in self.codes:
             return self.codes[self.names[position]]
         return self.at(position)
+
+    @property
+    def unused(self) -> list[int]:
+        return [at for at in range(len(self.names)) if at not in self.used]
 
     def rows(self, where: np.ndarray) -> str:
         """'rows 3, 7 (subjects A, B)', from a mask or from positions."""
@@ -68,14 +127,24 @@ class Table(Header):
         if where.any() if where.dtype == bool else where.size:
             raise DataError(f"{problem} in {self.rows(where)}. {fix}")
 
+    def refuse_missing(
+        self, where: np.ndarray, problem: str, fix: str, *, may_advise: bool = True
+    ) -> None:
+        """As `refuse`, for a fault that `missing="drop"` settles by leaving out the subjects.
+        That is not advised where it is sure to bias the result."""
+        rows = np.flatnonzero(where) if where.dtype == bool else where
+        if rows.size:
+            raise MissingValues(f"{problem} in {self.rows(rows)}", fix, rows, may_advise)
+
     def refuse_values(self, where: np.ndarray, role: str, problem: str, fix: str) -> None:
         """Raise if the mask selects any row, and show what the column holds there."""
         if where.any():
-            cells = self.peek(role).iloc[np.flatnonzero(where)[:1000]].tolist()
-            shown = listed(list(dict.fromkeys(repr(cell)[:40] for cell in cells)), 3)
-            raise DataError(
-                f"Column {self.name(role)} {problem} in {self.rows(where)}: {shown}. {fix}"
-            )
+            raise DataError(f"{self.fault_in_values(where, role, problem)} {fix}")
+
+    def fault_in_values(self, where: np.ndarray, role: str, problem: str) -> str:
+        cells = self.peek(role).iloc[np.flatnonzero(where)[:1000]].tolist()
+        shown = listed(list(dict.fromkeys(repr(cell)[:40] for cell in cells)), 3)
+        return f"Column {self.name(role)} {problem} in {self.rows(where)}: {shown}."
 
 
 def _plural(word: str, items: list) -> str:

@@ -1,6 +1,6 @@
 """Time columns as checked durations from the origin, with near-equal values merged."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,37 +9,103 @@ from jaxtyping import Float, Int
 
 from msmjax._errors import DataError
 from msmjax._tables import cells
+from msmjax._tables.advice import Answer, Guesses, Question
 from msmjax._tables.dates import holds_dates, read_dates
 from msmjax._tables.options import DAYS_PER_UNIT, spelled
+from msmjax._tables.subjects import subjects
 from msmjax._tables.table import Table
 
 Times = dict[str, Float[np.ndarray, "row"]]
 
 
-def read_times(table: Table, roles: Sequence[str], *, may_be_empty: bool = False) -> Times:
-    """These columns and `truncation`, if there is one. Nothing is merged yet."""
+def read_times(
+    table: Table,
+    roles: Sequence[str],
+    *,
+    optional: Collection[str] = (),
+    never: Collection[str] = (),
+    start: str | None = None,
+    from_first_row: bool = False,
+) -> Times:
+    """These columns and `truncation`, if there is one. Nothing is merged yet.
+
+    Args:
+        optional: the roles that may be empty.
+        never: the roles in which Inf says that an event did not happen. It becomes NaN.
+        start: in several rows per subject, the role whose earliest date can be the origin.
+        from_first_row: that date is the origin unless a column gives another.
+    """
     roles = [*roles, "truncation"] if table.has("truncation") else list(roles)
-    dated = [role for role in roles if holds_dates(table.peek(role))]
-    times = _since_origin(table, roles, dated) if dated else _durations(table, roles)
+    if dated := [role for role in roles if holds_dates(table.peek(role))]:
+        times = _since_origin(table, roles, dated, start, from_first_row)
+    else:
+        times = _durations(table, roles, start)
     for role, values in times.items():
-        optional = may_be_empty and role != "truncation"
-        cells.require_amounts(table, role, values, may_be_empty=optional)
+        if role not in optional and role in never:
+            cells.require_filled(table, role, np.isnan(values))
+        if role in never:
+            values[values == np.inf] = np.nan
+        cells.require_amounts(table, role, values, may_be_empty=role in (*optional, *never))
     return times
 
 
-def _since_origin(table: Table, roles: list[str], dated: list[str]) -> Times:
-    if not table.has("origin"):
-        raise DataError(
-            f"Column {table.name(dated[0])} holds dates. Name the column with each subject's "
-            f"starting date, as in {spelled('columns', {'origin': 'randomised'})}."
-        )
-    days = read_dates(table, ["origin", *roles])
-    unit = DAYS_PER_UNIT[table.options.unit or "days"]
-    return {role: time / unit for role, time in _less_origin(table, days).items()}
+def _since_origin(
+    table: Table, roles: list[str], dated: list[str], start: str | None, from_first_row: bool
+) -> Times:
+    table.option("date_order")
+    if table.has("origin"):
+        days = read_dates(table, ["origin", *roles])
+    elif start and from_first_row:
+        days = read_dates(table, roles)
+        days["origin"] = _earliest(table, days[start])
+        table.note(f"Times count from each subject's first {table.name(start)}.")
+    else:
+        raise _ask_for_origin(table, roles, dated[0], start)
+    unit = table.option("unit") or "days"
+    times = _less_origin(table, days, start)
+    for role in roles:
+        table.meanings[table.position(role)] = f"dates, as {unit} since the origin"
+    return {role: time / DAYS_PER_UNIT[unit] for role, time in times.items()}
 
 
-def _durations(table: Table, roles: list[str]) -> Times:
-    unit = table.options.unit
+def _ask_for_origin(table: Table, roles: list[str], dated: str, start: str | None) -> DataError:
+    """Of the other dates, the latest that no time comes before is the likeliest origin."""
+    own = {table.position(role) for role in roles}
+    others = [at for at in table.unused if at not in own and holds_dates(table.at(at))]
+    others.sort(key=lambda at: -_typical_day(table, at))
+    answers = [
+        Answer(f"if times count from {table.names[at]!r}", columns={"origin": table.names[at]})
+        for at in others
+    ]
+    if start:
+        first = table.peek(start).name
+        when = f"if times count from each subject's first {first!r}"
+        answers.append(Answer(when, columns={"origin": first}))
+    return Guesses(
+        f"Column {table.name(dated)} holds dates, and no column is named as their origin.",
+        *answers,
+        remark="Add a column 'origin' with each subject's starting date." * (not answers),
+    )
+
+
+def _typical_day(table: Table, at: int) -> float:
+    trial = table.afresh(table.options.updated({"columns": {"origin": table.names[at]}}))
+    try:
+        return float(np.nanmedian(read_dates(trial, ["origin"])["origin"]))
+    except DataError:
+        return -np.inf
+
+
+def _earliest(table: Table, times: Float[np.ndarray, "row"]) -> Float[np.ndarray, "row"]:
+    """In each row, the earliest of its subject's times."""
+    subject, ids = subjects(table) if table.has("id") else (np.arange(len(times)), times)
+    first = np.full(len(ids), np.nan)
+    np.fmin.at(first, subject, times)
+    return first[subject]
+
+
+def _durations(table: Table, roles: list[str], start: str | None) -> Times:
+    unit = table.option("unit")
     spans = [role for role in roles if table.peek(role).dtype.kind == "m"]
     if unit and not spans:
         raise DataError(
@@ -61,7 +127,7 @@ def _durations(table: Table, roles: list[str]) -> Times:
                 f"The origin {table.name('origin')} holds dates, but {table.name(roles[0])} does "
                 "not. Leave the origin out if the times are durations already."
             )
-        return _less_origin(table, {"origin": cells.numbers(table, "origin"), **times})
+        return _less_origin(table, {"origin": cells.numbers(table, "origin"), **times}, start)
     _ask_about_serial_dates(table, times)
     return times
 
@@ -73,17 +139,28 @@ def _ask_about_serial_dates(table: Table, times: Times) -> None:
         return
     origin = cells.floats(column)
     if origin.min() > 1000 and not any((time < origin).all() for time in times.values()):
-        raise DataError(
-            f"Column {table.name('origin')} could hold dates as numbers. Use "
-            f"{spelled('columns', {'origin': column.name})} to count the times from it, or "
-            f"{spelled('columns', {'origin': None})} to keep it as a covariate."
+        raise Question(
+            f"Column {table.name('origin')} could hold dates as numbers.",
+            Answer("if the times count from it", columns={"origin": column.name}),
+            Answer("if it is a covariate", columns={"origin": None}),
         )
 
 
-def _less_origin(table: Table, times: Times) -> Times:
+def _less_origin(table: Table, times: Times, start: str | None) -> Times:
     origin = times.pop("origin")
-    cells.require_filled(table, "origin", ~np.isfinite(origin))
-    for role, time in times.items():
+    if start and table.has("origin"):
+        first = _earliest(table, origin)
+        if table.position("origin") != table.position(start):
+            table.refuse(
+                origin > first,
+                f"The origin {table.name('origin')} changes within a subject",
+                "Give it one value per subject, or give different subjects different ids.",
+            )
+        origin = first
+    cells.require_filled(
+        table, "origin" if table.has("origin") else str(start), ~np.isfinite(origin)
+    )
+    for role, time in times.items() if table.has("origin") else ():
         table.refuse_values(
             time < origin,
             role,
@@ -95,7 +172,7 @@ def _less_origin(table: Table, times: Times) -> Times:
 
 def merged(table: Table, times: Times) -> Times:
     """Merge across all the columns, before any two times are compared."""
-    tolerance = table.options.time_tolerance
+    tolerance = table.option("time_tolerance")
     if not tolerance or all(_are_whole(values, 1 / tolerance) for values in times.values()):
         return times
     moves = _near_ties(_without_repeats(list(times.values())), tolerance)

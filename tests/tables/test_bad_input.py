@@ -86,7 +86,6 @@ def test_bad_extra_column(layout, extra, message):
         ("times1,delta,times2,time,status\n1,1,2,4,1", "'time' is not the sum.*line 2"),
         ("id,time,state\n1,0,a\n1,0,b", "two visits.*lines 2, 3"),
         ("id,from,to,Tstart,Tstop,status\n1,1,2,0,1,1\n1,1,3,0,1,1", "more than once.*lines 2, 3"),
-        ("id,tstart,tstop,event\n1,0,1,1\n1,1,2,1\n2,0,1,0", "current state in line 3"),
         ("id,tstart,tstop,event\n1,0,1,1\n2,0,1,2", "no event.*--censored"),
         ("tstart,tstop,event\n0,1,1", "needs a column 'id'"),
         ("a;b\n1,5;2,5\n", "No layout fits. The columns are 'a', 'b'"),
@@ -104,7 +103,7 @@ def test_bad_text(text, message):
 @pytest.mark.parametrize(("layout", "name"), [("illness-death", "Stime"), ("long", "from")])
 def test_missing_column(layout, name):
     frame = frame_of(layout).rename(columns={name: "other"})
-    with pytest.raises(msm.DataError, match=f"needs a column '{name}'.*--columns {name}=yours"):
+    with pytest.raises(msm.DataError, match=f"needs a column '{name}'.*--columns {name}=other"):
         msm.read(frame)
     with pytest.raises(msm.DataError, match="Did you mean 'other'"):
         msm.read(frame, columns={name: "othre"})

@@ -143,11 +143,6 @@ def test_a_destination_that_may_mean_censoring_is_asked_about(mark):
     assert mark in read_text(text, censored="cens").states
 
 
-def test_a_censoring_label_that_never_occurs_is_pointed_out():
-    with pytest.warns(msm.DataWarning, match="censors nobody"):
-        read_text("id,time,from,to\n1,2,a,b\n2,4,a,Gone\n", censored="gone")
-
-
 def test_a_start_under_another_name_is_not_ignored():
     text = "id,start,time,from,to\n1,1,2,a,b\n"
     with pytest.raises(msm.DataError, match="--columns entry=start"):

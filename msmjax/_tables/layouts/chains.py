@@ -5,9 +5,10 @@ from itertools import permutations
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from msmjax._errors import DataError
-from msmjax._tables.options import spelled
-from msmjax._tables.stays import Stays, closes, opens, state_after
+from msmjax._errors import counted
+from msmjax._tables import cells
+from msmjax._tables.advice import Answer, Question
+from msmjax._tables.stays import CENSORED, Stays, closes, opens, state_after
 from msmjax._tables.table import Table
 
 _MOST_TIED_ROWS = 5
@@ -40,6 +41,15 @@ def time_order(
 def is_ordered(subject: Int[np.ndarray, "row"], time: Float[np.ndarray, "row"]) -> bool:
     same = subject[1:] == subject[:-1]
     return bool(((subject[1:] > subject[:-1]) | (same & (time[1:] >= time[:-1]))).all())
+
+
+def last_rows(
+    subject: Int[np.ndarray, "row"], time: Float[np.ndarray, "row"]
+) -> Bool[np.ndarray, "row"]:
+    """The rows that have their subject's latest time."""
+    latest = np.zeros(subject.max() + 1)
+    np.maximum.at(latest, subject, time)
+    return time == latest[subject]
 
 
 def middle(
@@ -84,9 +94,10 @@ def require_no_start(table: Table, role: str) -> None:
     found = [name for name in _STARTS if table.has(name) and role not in table.mapped]
     if found:
         name = table.names[table.position(found[0])]
-        raise DataError(
-            f"Column {name!r} could be the time at which each row starts. Use "
-            f"{spelled('columns', {role: name})} if it is, or {spelled('columns', {role: None})}."
+        raise Question(
+            f"Column {name!r} could be the time at which each row starts.",
+            Answer("if it is", columns={role: name}),
+            Answer("if it is a covariate", columns={role: None}),
         )
 
 
@@ -124,16 +135,55 @@ def require_unbroken(
     )
 
 
-def require_linked(table: Table, stays: Stays, row: Int[np.ndarray, "stay"], role: str) -> None:
+def require_linked(
+    table: Table, stays: Stays, row: Int[np.ndarray, "stay"], role: str, entered: str | None = None
+) -> None:
+    """`role` is the column of the state that each row starts in; `entered`, that of the next."""
+    broken = stays.source[1:] != state_after(stays)[:-1]
+    if entered and (at := np.flatnonzero(broken & (stays.subject[1:] == stays.subject[:-1]))).size:
+        _ask_about_shared_mark(table, row[at], row[at + 1], role, entered)
     refuse_pairs(
         table,
         stays.subject,
         row,
-        stays.source[1:] != state_after(stays)[:-1],
+        broken,
         f"Column {table.name(role)} differs from the state that the previous stay reached",
         "Check the spelling, add the missing move, remove repeated rows, or give different "
         "subjects different ids.",
     )
+
+
+def _ask_about_shared_mark(
+    table: Table, before: np.ndarray, after: np.ndarray, role: str, entered: str
+) -> None:
+    """A value that was read as no move, though the next row starts in a state of that name."""
+    written, following = (
+        [cells.label(cell) for cell in table.take(name, labelled=True).iloc[rows[:1000]]]
+        for name, rows in ((entered, before), (role, after))
+    )
+    if written == following and len(set(written)) == 1:
+        mark = written[0]
+        raise Question(
+            f"{mark!r} is both a state in column {table.name(role)} and the mark for censoring in "
+            f"column {table.name(entered)}, where it is a move in {table.rows(before)}.",
+            Answer(
+                f"if {mark!r} is always the state, and a censored row repeats the state it is in",
+                censored="cens",
+            ),
+            remark=f"If {mark!r} also marks censoring in other states, write 'cens' there first.",
+        )
+
+
+def without_repeats(table: Table, stays: Stays, row: Int[np.ndarray, "stay"], role: str) -> Stays:
+    """An event that leads to the state which the subject is in already is no move."""
+    if not (repeats := stays.source == stays.target).any():
+        return stays
+    table.warn(
+        f"Column {table.name(role)} repeats the subject's current state in "
+        f"{table.rows(row[repeats])}, so {counted(int(repeats.sum()), 'event')} counted as no "
+        "move. To count recurrent events, number them as states of their own."
+    )
+    return stays._replace(target=np.where(repeats, CENSORED, stays.target))
 
 
 def refuse_pairs(

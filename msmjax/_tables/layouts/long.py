@@ -16,11 +16,13 @@ def read_long(table: Table) -> Draft:
     stop = "exit" if table.has("exit") else "time"
     if not table.has("entry"):
         chains.require_no_start(table, "entry")
-    times = merged(table, read_times(table, ["entry", stop] if table.has("entry") else [stop]))
+    start = "entry" if table.has("entry") else None
+    times = merged(table, read_times(table, [start, stop] if start else [stop], start=start))
     has_entry, exit = "entry" in times, times[stop]
     subject, ids = subjects(table)
     columns = StateColumns(table)
-    source, target = columns.occupied("from"), columns.destinations("to")
+    source = columns.occupied("from")
+    target = columns.entered("to", chains.last_rows(subject, exit), zero_is_mark=False)
     target[target == source] = CENSORED
     entry = times.get("entry", exit)
     if has_entry:
@@ -31,7 +33,7 @@ def read_long(table: Table) -> Draft:
     else:
         previous = np.roll(records.exit, 1)
         records = records._replace(entry=np.where(opens(records.subject), 0.0, previous))
-    chains.require_linked(table, records, row, "from")
+    chains.require_linked(table, records, row, "from", "to")
     records, states = in_order(records, columns.found, table.options)
     return Draft(states, records, row, times.get("truncation"), (subject, ids))
 

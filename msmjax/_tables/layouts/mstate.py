@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from msmjax._errors import DataWarning, listed, warn
+from msmjax._errors import listed
 from msmjax._tables import cells
 from msmjax._tables.assemble import Draft, changes
 from msmjax._tables.layouts import chains
 from msmjax._tables.layouts.long import in_sequence
 from msmjax._tables.layouts.state_columns import StateColumns
+from msmjax._tables.outcomes import flags
 from msmjax._tables.states import positions, renumbered
 from msmjax._tables.stays import CENSORED, Stays, observed_edges, opens, subset
 from msmjax._tables.subjects import subjects
@@ -18,18 +19,13 @@ _TIMES = ("Tstart", "Tstop")
 
 
 def read_mstate(table: Table) -> Draft:
-    times = merged(table, read_times(table, _TIMES))
+    times = merged(table, read_times(table, _TIMES, start="Tstart"))
     entry, exit = times["Tstart"], times["Tstop"]
     chains.require_forward(table, entry, exit, _TIMES)
     subject, ids = subjects(table)
     columns = StateColumns(table)
     source, target = columns.occupied("from"), columns.occupied("to")
-    moved = cells.flags(table, "status")
-    table.refuse(
-        moved & (source == target),
-        f"Column {table.name('to')} equals {table.name('from')}",
-        "A move changes the state: number repeated events as states of their own.",
-    )
+    (moved,) = flags(table, ["status"])
 
     order = chains.time_order(subject * len(columns.found) + source, chains.middle(entry, exit))
     leads = np.any([opens(key[order]) for key in (subject, source, entry, exit)], axis=0)
@@ -49,6 +45,7 @@ def read_mstate(table: Table) -> Draft:
     row = row[sequence]
     chains.require_unbroken(table, records, row, _TIMES)
     chains.require_linked(table, records, row, "from")
+    records = chains.without_repeats(table, records, row, "to")
     position, states = positions(records, columns.found, table.options)
     # The rows list every possible move, seen or not.
     possible = rows._replace(target=np.where(target == source, CENSORED, target))
@@ -60,13 +57,21 @@ def read_mstate(table: Table) -> Draft:
 def _set_aside_columns_of_moves(table: Table, leader: np.ndarray) -> None:
     for role in ("trans", "time"):
         if table.has(role):
-            table.take(role)
+            table.used[table.position(role)] = "not needed"
     shared = {table.position(role) for role in ("count", "weight") if table.has(role)}
-    free = sorted(set(range(len(table.names))) - table.used - shared)
+    free = [at for at in table.unused if at not in shared]
     if differing := [at for at in free if changes(table.at(at), leader)]:
-        table.used.update(differing)
-        warn(
+        table.used |= dict.fromkeys(differing, "left out")
+        table.warn(
             "Left out the columns that differ between the rows of one stay: "
-            f"{listed([repr(table.names[at]) for at in differing])}.",
-            DataWarning,
+            f"{listed([repr(table.names[at]) for at in differing])}."
         )
+    for role in ("count", "weight"):
+        if table.has(role):
+            codes, _ = cells.distinct(table.peek(role))
+            table.refuse(
+                codes != codes[leader],
+                f"Column {table.name(role)} differs between the rows of one stay",
+                f"Give it one value per stay, or use {table.call(columns={role: None})} if it "
+                "is a covariate.",
+            )

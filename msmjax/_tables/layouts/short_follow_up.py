@@ -1,30 +1,40 @@
 """Subjects whose follow-up for an illness ends before their follow-up for death."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
-from msmjax._errors import DataError
-from msmjax._tables.options import spelled
+from msmjax._errors import counted
+from msmjax._tables.advice import Answer, Question
 from msmjax._tables.table import Table
 
 
 def censors_early(
     table: Table,
-    short: Bool[np.ndarray, "row"],
-    died: Bool[np.ndarray, "row"],
+    rows: Int[np.ndarray, " short"],
+    died: Bool[np.ndarray, " short"],
     what: str,
     sign: str,
+    *,
+    is_usual: bool = False,
 ) -> bool:
-    """Whether there are `short` rows to censor. The two readings differ, so the user chooses."""
-    if not short.any():
+    """Whether to censor these subjects. The two readings differ, so the user chooses, unless the
+    pattern `is_usual` for the endpoint and censoring loses no death."""
+    if not rows.size:
         return False
-    if table.options.short_follow_up is None:
-        count = int(short.sum())
-        raise DataError(
-            f"Follow-up for {what} ends before the rest of follow-up for {count:,} "
-            f"subject{'s' if count > 1 else ''}, of whom {int((short & died).sum()):,} died: "
-            f"{sign} in {table.rows(short)}. If the flags are right, choose a reading: "
-            f"{spelled('short_follow_up', 'censor')} censors them at the earlier time, and "
-            f"{spelled('short_follow_up', 'extend')} assumes no event in between."
+    rule, who = table.option("short_follow_up"), counted(len(rows), "subject")
+    fact = (
+        f"Follow-up for {what} ends before the rest of follow-up for {who}, of whom "
+        f"{int(died.sum()):,} died"
+    )
+    if rule is None and (died.any() or not is_usual):
+        raise Question(
+            f"{fact}: {sign} in {table.rows(rows)}. Check the flags, or choose a reading.",
+            Answer("to censor at the earlier time, losing later deaths", short_follow_up="censor"),
+            Answer("to assume that no event went unseen in between", short_follow_up="extend"),
+            is_judgement=True,
         )
-    return table.options.short_follow_up == "censor"
+    if rule == "extend":
+        table.note(f"{fact}. They are taken to have had no event in between.")
+        return False
+    table.note(f"{fact}. They are censored at the earlier time.")
+    return True

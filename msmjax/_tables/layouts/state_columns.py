@@ -1,17 +1,17 @@
 """Columns of state labels, numbered against one shared list."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from msmjax._errors import DataError, DataWarning, warn
-from msmjax._tables import cells
-from msmjax._tables.options import spelled
-from msmjax._tables.spellings import CENSORING, MAYBE_CENSORING, MISSING_NUMBER
+from msmjax._tables import outcomes
+from msmjax._tables.outcomes.column import Column, is_censoring_word
 from msmjax._tables.states import given_states, limit_states
 from msmjax._tables.stays import CENSORED
 from msmjax._tables.table import Table
+
+States = Int[np.ndarray, "row"]
 
 
 class StateColumns:
@@ -20,51 +20,29 @@ class StateColumns:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.found: list[Hashable] = []
-        self.declared = given_states(table.options) or []
 
-    def occupied(self, role: str, censored: Hashable | None = None) -> Int[np.ndarray, "row"]:
+    def occupied(self, role: str) -> States:
         """A column in which every row names a state."""
-        states = self.reached(role, censored)
-        self.table.refuse_values(
-            states == CENSORED, role, "is not a state", "Name the state, or remove the row."
-        )
-        return states
+        column, declared = Column.of(self.table, role), given_states(self.table.options) or []
+        marks = [x for x in column.values if is_censoring_word(x) and x not in declared]
+        self.table.refuse_values(column.holds(marks), role, "is not a state", "Name the state.")
+        problem = f"Column {column.name!r} is not a state"
+        self.table.refuse_missing(column.empty, problem, "Fill in the empty cell if you can.")
+        return self._numbered(column, column.values)
 
-    def reached(self, role: str, censored: Hashable | None) -> Int[np.ndarray, "row"]:
-        """A column in which an empty cell, a usual word or `censored` means no move."""
-        codes, labels = cells.labels(self.table.take(role, labelled=True))
-        mark = cells.label(censored)
-        states = [x for x in labels if x != mark and not self._is_no_state(x)]
-        limit_states(len({*self.found, *states}), f"Column {self.table.name(role)}")
+    def entered(self, role: str, last: Bool[np.ndarray, "row"], *, zero_is_mark: bool) -> States:
+        """A column of destinations, read after any column of the states that rows start in."""
+        left = list(self.found) or None
+        found = outcomes.destinations(self.table, role, left, last, zero_is_mark=zero_is_mark)
+        return self._numbered(*found)
+
+    def seen(self, role: str, last: Bool[np.ndarray, "row"]) -> States:
+        """A column of the states that subjects were seen in; CENSORED where it is empty."""
+        column = outcomes.seen_states(self.table, role, last)
+        return self._numbered(column, column.values)
+
+    def _numbered(self, column: Column, states: Sequence[Hashable]) -> States:
+        limit_states(len({*self.found, *states}), f"Column {column.name!r}")
         self.found += [state for state in states if state not in self.found]
-        positions = [self.found.index(x) if x in states else CENSORED for x in labels]
-        return np.array([*positions, CENSORED])[codes]
-
-    def _is_no_state(self, label: Hashable) -> bool:
-        word = str(label).lower()
-        is_dash = word in MISSING_NUMBER and not word.isalpha()
-        return (word.rstrip(".") in CENSORING or is_dash) and label not in self.declared
-
-    def destinations(self, role: str) -> Int[np.ndarray, "row"]:
-        """The `to` column, after `from`. A 0 or "none" that nobody leaves may mean censoring."""
-        options, left = self.table.options, list(self.found)
-        targets = self.reached(role, options.censored)
-        settled = [*left, *self.declared, *map(cells.label, options.absorbing or ())]
-        unsettled = [state for state in self.found if state not in settled]
-        if not unsettled or (targets == CENSORED).any():
-            return targets
-        if options.censored is not None and str(options.censored).lower() not in CENSORING:
-            warn(
-                f"Column {self.table.name(role)} never holds {options.censored!r}, so "
-                f"{spelled('censored', options.censored)} censors nobody. Check its spelling.",
-                DataWarning,
-            )
-        elif options.censored is None:
-            for state in unsettled:
-                if str(state).lower() in MAYBE_CENSORING:
-                    raise DataError(
-                        f"In column {self.table.name(role)}, {state!r} could mean censoring or be "
-                        f"a state. Use {spelled('censored', state)}, or "
-                        f"{spelled('censored', 'cens')} if it is a state."
-                    )
-        return targets
+        positions = [self.found.index(x) if x in states else CENSORED for x in column.values]
+        return np.array([*positions, CENSORED])[column.codes]

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float
 
 from msmjax._errors import DataError
 from msmjax._tables.assemble import Draft
-from msmjax._tables.cells import flags
 from msmjax._tables.dates import holds_dates
 from msmjax._tables.layouts.short_follow_up import censors_early
 from msmjax._tables.options import spelled
+from msmjax._tables.outcomes import flags
 from msmjax._tables.states import given_states
 from msmjax._tables.stays import CENSORED, Edges, Stays
 from msmjax._tables.table import Table
@@ -21,9 +21,15 @@ PROGRESSIVE: Edges = ((0, 1), (1, 2))
 
 
 def read_illness_death(table: Table) -> Draft:
-    times = merged(table, read_times(table, ["time1", "Stime"]))
+    table.option("short_follow_up")
+    times = merged(table, read_times(table, ["time1", "Stime"], never=["time1"]))
     first, total = times["time1"], times["Stime"]
-    left, died = flags(table, "event1"), flags(table, "event")
+    left, died = flags(table, ["event1", "event"])
+    if (never := np.isnan(first)).any():
+        table.refuse_values(
+            never & left & ~died, "time1", "is infinite", "Give the time of the illness."
+        )
+        first, left = np.where(never, total, first), np.where(never, died, left)
     time1, stime, event1, event = map(table.name, ("time1", "Stime", "event1", "event"))
     table.refuse(
         total < first,
@@ -37,7 +43,8 @@ def read_illness_death(table: Table) -> Draft:
         f"{event1} says that state 1 was left, by illness or by death: set it to 1 there.",
     )
     short = later & ~left
-    if censors_early(table, short, died, "illness", f"{event1} is 0 and {time1} is before {stime}"):
+    sign = f"{event1} is 0 and {time1} is before {stime}"
+    if censors_early(table, np.flatnonzero(short), died[short], "illness", sign):
         total, died = np.where(short, first, total), died & ~short
     elif short.any():
         first = np.where(short, total, first)
@@ -51,7 +58,7 @@ def read_gap_times(table: Table) -> Draft:
         times["time2"] = times["time1"] + times["time2"]
     times = merged(table, times)
     first, total = times["time1"], times["time2"]
-    moved, ended = flags(table, "event1"), flags(table, "event2")
+    moved, ended = flags(table, ["event1", "event2"])
     time1, event1, time2, event2 = map(table.name, ("time1", "event1", "time2", "event2"))
     table.refuse(total < first, f"Column {time2} is before {time1}", "Correct the dates.")
     table.refuse(
@@ -72,7 +79,7 @@ def read_p3state(table: Table) -> Draft:
         f"Column {time} is not the sum of {times1} and {times2}",
         "Correct one of the three.",
     )
-    ill, died = flags(table, "delta"), flags(table, "status")
+    ill, died = flags(table, ["delta", "status"])
     table.refuse(
         ~ill & (gap > 0),
         f"Column {delta} is 0 but {times2} is not",

@@ -21,7 +21,8 @@ class StateRoles(NamedTuple):
 
 
 def follow_up_role(header: Header) -> str | None:
-    return next(filter(FOLLOW_UP.fullmatch, header.roles), None)
+    roles = sorted(header.roles, key=lambda role: role not in header.mapped)
+    return next(filter(FOLLOW_UP.fullmatch, roles), None)
 
 
 def state_roles(header: Header) -> list[StateRoles]:
@@ -38,7 +39,8 @@ def state_roles(header: Header) -> list[StateRoles]:
         if state is not None:
             # The flag may be named after the state alone, as `relapse` beside `relapse_time`.
             bare = key if header.has(key) and key not in _OTHER_ROLES else None
-            found.append(StateRoles(state, role, flags.get(key, bare)))
+            has_none = f"{key}_status" in header.mapped and not header.has(f"{key}_status")
+            found.append(StateRoles(state, role, None if has_none else flags.get(key, bare)))
     return found
 
 

@@ -1,0 +1,89 @@
+"""What `transitions=` does: it gives the graph, and a history ends where the graph does."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from msmjax._errors import DataError, counted, listed
+from msmjax._tables.advice import Answer, Question
+from msmjax._tables.cells import label
+from msmjax._tables.header import folded
+from msmjax._tables.states import absorbing_states
+from msmjax._tables.stays import CENSORED, Edges, Stays, observed_edges, opens, subset
+from msmjax._tables.table import Table
+
+
+def arrows(states: Sequence[Hashable], edges: Edges) -> list[str]:
+    return [f"{states[source]}->{states[target]}" for source, target in edges]
+
+
+def declared_edges(table: Table, states: Sequence[Hashable]) -> Edges | None:
+    if (moves := table.option("transitions")) is None:
+        return None
+    position = {folded(state): at for at, state in enumerate(states)}
+    position |= {str(state): at for at, state in enumerate(states)}
+
+    def find(name: str) -> int:
+        if (at := position.get(str(label(name)), position.get(folded(name)))) is None:
+            raise DataError(
+                f"transitions= (--transitions) names {name!r}, but the states are "
+                f"{listed([repr(state) for state in states], 20)}. Correct the name, or add a "
+                "state that nobody entered to states= (--states)."
+            )
+        return at
+
+    edges = {(find(source), find(target)) for source, target in (x.split("->") for x in moves)}
+    if not edges:
+        raise DataError("transitions= (--transitions) is empty. List the moves that can happen.")
+    declared = [] if table.options.absorbing is None else absorbing_states(states, table.options)
+    if clash := sorted(edge for edge in edges if edge[0] in declared):
+        raise DataError(
+            f"absorbing= (--absorbing) rules out the move {arrows(states, tuple(clash))[0]}, which "
+            "transitions= (--transitions) lists. Leave absorbing= out: the moves imply it."
+        )
+    return tuple(sorted(edges))
+
+
+def final_states(edges: Edges, size: int) -> list[int]:
+    return sorted(set(range(size)) - {source for source, _ in edges})
+
+
+def on_graph(
+    table: Table,
+    states: Sequence[Hashable],
+    edges: Edges,
+    records: Stays,
+    row: Int[np.ndarray, " record"],
+    *,
+    panel: bool,
+) -> tuple[Stays, Int[np.ndarray, " record"]]:
+    """The records up to each subject's first absorbing state. Refuses any other move."""
+    first = opens(records.subject)
+    inside = np.isin(records.source, final_states(edges, len(states)))
+    total = np.cumsum(inside)
+    beyond = total > (total - inside)[first][records.subject]
+    if (lost := beyond & (records.target != CENSORED)).any():
+        table.warn(
+            f"Left out {counted(int(lost.sum()), 'move')} after a state that cannot be left under "
+            f"transitions= (--transitions), in {table.rows(row[lost])}."
+        )
+    # Whoever starts in such a state keeps a record, of no length.
+    records = records._replace(
+        exit=np.where(beyond, records.entry, records.exit),
+        target=np.where(beyond, CENSORED, records.target),
+    )
+    records, row = subset(records, first | ~beyond), row[first | ~beyond]
+    possible = np.eye(len(states), dtype=int)
+    possible[tuple(zip(*edges, strict=True))] = 1
+    # Between two visits a subject may pass through several states.
+    for _ in range(len(states).bit_length() * panel):
+        possible = np.sign(possible @ possible)
+    if (wrong := (records.target != CENSORED) & (possible[records[3], records[4]] == 0)).any():
+        unlisted = arrows(states, observed_edges(subset(records, wrong), len(states)))
+        raise Question(
+            f"The move {listed(unlisted)} in {table.rows(row[wrong])} cannot happen under "
+            "transitions= (--transitions). Correct the data, or add the move.",
+            Answer("if it can happen", transitions=[*arrows(states, edges), *unlisted]),
+        )
+    return records, row
