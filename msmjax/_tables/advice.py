@@ -43,6 +43,10 @@ class Guesses(Question):
     """Only the first answer that works is shown. If none does, `remark` is all the advice."""
 
 
+class Fault(Question):
+    """More likely an error in the data than a matter of options, so other advice stops at it."""
+
+
 class MissingValues(Question):
     """Rows that lack a value which the layout needs."""
 
@@ -56,9 +60,13 @@ class MissingValues(Question):
 
 class _Call(NamedTuple):
     options: Options
-    conditions: tuple[str, ...]
+    answers: tuple[Answer, ...]
     # The fault that no option settles, if the call stops at one.
     fault: DataError | None = None
+
+    def __str__(self) -> str:
+        spelled = self.options.call(name for answer in self.answers for name in answer.options)
+        return f"{spelled} {', and '.join(answer.when for answer in self.answers)}"
 
 
 Attempt = Callable[[Options], object]
@@ -92,11 +100,12 @@ def _offered(question: Question, before: _Call, attempt: Attempt, *, every: bool
 
 def _followed(before: _Call, answer: Answer, attempt: Attempt) -> list[_Call]:
     """The answer, with the answers to whatever is asked next."""
-    call = _Call(before.options.updated(answer.options), (*before.conditions, answer.when))
+    call = _Call(before.options.updated(answer.options), (*before.answers, answer))
     try:
         attempt(call.options)
     except Question as question:
-        goes_on = len(call.conditions) < _MOST_QUESTIONS and call.options != before.options
+        goes_on = len(call.answers) < _MOST_QUESTIONS and call.options != before.options
+        goes_on &= not isinstance(question, Fault)
         calls = _offered(question, call, attempt, every=question.is_judgement) if goes_on else []
         return calls or [call._replace(fault=question)]
     except DataError as fault:
@@ -107,8 +116,7 @@ def _followed(before: _Call, answer: Answer, attempt: Attempt) -> list[_Call]:
 def _advice(calls: Sequence[_Call]) -> str:
     if not calls:
         return ""
-    ways = (f"{call.options.call()} {', and '.join(call.conditions)}" for call in calls)
-    text = f"Use {'; or '.join(ways)}."
+    text = f"Use {'; or '.join(map(str, calls))}."
     if calls[0].fault is not None:
         which = "the first" if len(calls) > 1 else "that"
         text += f" With {which}, one more fault remains: {calls[0].fault}"

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from msmjax._errors import DataError
 from msmjax._tables import cells, spare_columns
-from msmjax._tables.advice import Answer, Question
+from msmjax._tables.advice import Answer, Fault, Question
 from msmjax._tables.amounts import read_amount
 from msmjax._tables.column_names import suggests_endpoint
 from msmjax._tables.declared_graph import arrows, declared_edges, final_states, on_graph
@@ -151,7 +151,7 @@ def _unique_ids(table: Table) -> np.ndarray:
             roles = {"time": table.peek("tstop").name, "status": table.peek("event").name}
             columns = {"tstop": None, "event": None, "endpoint": name} | roles
             raise Question(problem, Answer("if each row is one endpoint", columns=columns))
-    raise Question(
+    raise Fault(
         f"{problem} Remove any row that is a copy.",
         Answer("only if the rows are of different subjects", columns={"id": None}),
     )
@@ -166,7 +166,7 @@ def _refuse_life_after_absorption(table: Table, draft: Draft) -> None:
             continue
         moves = tuple(x for x in observed_edges(records, len(states)) if x[0] not in final)
         ending = Answer("if a history should end there", transitions=arrows(states, moves))
-        raise Question(
+        raise Fault(
             f"Follow-up goes on after the absorbing state {states[state]!r} in "
             f"{table.rows(draft.row[wrong])}. Check the times and the ids.",
             *[ending] * bool(moves),

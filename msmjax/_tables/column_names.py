@@ -17,6 +17,7 @@ _LAST_SEEN = re.compile(
     r"|censor(?:ing)? (?:date|time))(?: .*)?"
 )
 _CENSORING = frozenset({"cnsr", "cens", "censor", "censored", "censoring"})
+_SPARED = frozenset({"alive", "living", "survived"})
 _FLAG_WORDS = _CENSORING | {
     *("status", "stat", "s", "event", "flag", "ind", "indicator", "yn", "occurred", "observed"),
     *("had", "has", "is", "any", "ever"),
@@ -24,7 +25,7 @@ _FLAG_WORDS = _CENSORING | {
 _TIME_WORDS = frozenset(
     {"time", "date", "dt", "t", "to", "of", "day", "days", "weeks", "months", "years"}
 )
-_FATAL = DEATH | {OVERALL_SURVIVAL, "vital", "alive", "survival", "surv", "srv", "mortality"}
+_FATAL = DEATH | _SPARED | {OVERALL_SURVIVAL, "vital", "survival", "surv", "srv", "mortality"}
 _DURATIONS = frozenset(
     {
         *("operation", "operative", "operating", "op", "surgery", "procedure", "bypass", "clamp"),
@@ -48,8 +49,13 @@ def suggests_last_seen(name: object) -> bool:
 
 
 def suggests_censoring(name: object) -> bool:
-    """CNSR or os_censored, in which 1 may well mean that there was no event."""
-    return any(word in _CENSORING or word.endswith("cnsr") for word in words(name))
+    """CNSR, os_censored or alive, in which 1 may well mean that there was no event."""
+    return any(word in _CENSORING | _SPARED or word.endswith("cnsr") for word in words(name))
+
+
+def is_two_faced(name: object) -> bool:
+    """Data sets use cens, censor and censdead with 1 for the event as often as with 0."""
+    return any(word.startswith("cens") and word != "censored" for word in words(name))
 
 
 def suggests_death(name: object) -> bool:

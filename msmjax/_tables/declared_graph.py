@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from msmjax._errors import DataError, counted, listed
-from msmjax._tables.advice import Answer, Question
+from msmjax._tables.advice import Answer, Fault
 from msmjax._tables.cells import label
 from msmjax._tables.header import folded
 from msmjax._tables.states import absorbing_states
@@ -81,7 +81,7 @@ def on_graph(
         possible = np.sign(possible @ possible)
     if (wrong := (records.target != CENSORED) & (possible[records[3], records[4]] == 0)).any():
         unlisted = arrows(states, observed_edges(subset(records, wrong), len(states)))
-        raise Question(
+        raise Fault(
             f"The move {listed(unlisted)} in {table.rows(row[wrong])} cannot happen under "
             "transitions= (--transitions). Correct the data, or add the move.",
             Answer("if it can happen", transitions=[*arrows(states, edges), *unlisted]),

@@ -81,9 +81,9 @@ class Options:
         }
         return replace(self, **{**changes, **joined})
 
-    def call(self) -> str:
-        """All that were given, in Python and on the command line."""
-        given = self.given()
+    def call(self, also: Iterable[str] = ()) -> str:
+        """All that were given, and `also` these, in Python and on the command line."""
+        given = self.given() | {name: getattr(self, name) for name in also}
         if len(given.get("censored", ())) == 1:
             given["censored"] = given["censored"][0]
         return _spelled_together(given)

@@ -23,15 +23,16 @@ FLAGS = {
 }
 
 CENSORING = frozenset({"cens", "censor", "censored", "censoring", "(censored)"})
-# In a column of destinations, one of these that nobody leaves may be meant as censoring.
-MAYBE_CENSORING = frozenset(
+# In a column of destinations, one of these that nobody leaves is probably meant as censoring.
+LIKELY_CENSORING = frozenset(
     {
-        *("0", "-1", "99", "999", "false", "no", "none", "unknown", "missing"),
-        *("alive", "living", "0:living", "survived", "event-free", "event free", "no event"),
-        *("lost", "ltfu", "lost to follow-up", "lost to follow up", "withdrawn", "withdrew"),
-        *("dropout", "ongoing", "end of study", "end of follow-up"),
+        *("0", "-1", "99", "999", "false", "no", "none", "unknown", "alive", "living", "0:living"),
+        *("event-free", "event free", "no event", "ongoing", "end of study", "end of follow-up"),
+        *("lost", "ltfu", "lost to follow-up", "lost to follow up"),
     }
 )
+# These are as often competing events.
+MAYBE_CENSORING = LIKELY_CENSORING | {"withdrawn", "withdrew", "dropout", "survived", "missing"}
 DEATH = frozenset({"dead", "death", "died", "deceased"})
 # Nobody writes one of these for a censoring, or calls a covariate so.
 EVENTS = DEATH | {

@@ -46,8 +46,8 @@ def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
         if source not in entered and all(source != target for _, target in ends):
             return source
     numbers = [state for state in entered if isinstance(state, int)]
-    # Before an event coded 0 there is no natural number, unless `states=` is about to rename it.
-    if len(numbers) == len(entered) and (given or 0 not in numbers):
+    # A flag whose event is 0 does not number the states, unless `states=` is about to name them.
+    if len(numbers) == len(entered) and (given or numbers != [0]):
         return min(numbers, default=1) - 1
     return next(name for name in ("start", "(start)", "(s0)") if name not in entered)
 

@@ -80,7 +80,7 @@ def _ask_for_origin(table: Table, roles: list[str], dated: str, start: str | Non
     if start:
         first = table.peek(start).name
         when = f"if times count from each subject's first {first!r}"
-        answers.append(Answer(when, columns={"origin": first}))
+        answers.append(Answer(when, columns={"origin": first, start: first}))
     return Guesses(
         f"Column {table.name(dated)} holds dates, and no column is named as their origin.",
         *answers,
@@ -148,9 +148,9 @@ def _ask_about_serial_dates(table: Table, times: Times) -> None:
 
 def _less_origin(table: Table, times: Times, start: str | None) -> Times:
     origin = times.pop("origin")
-    if start and table.has("origin"):
+    if table.has("id") and table.has("origin"):
         first = _earliest(table, origin)
-        if table.position("origin") != table.position(start):
+        if start is None or table.position("origin") != table.position(start):
             table.refuse(
                 origin > first,
                 f"The origin {table.name('origin')} changes within a subject",

@@ -54,7 +54,7 @@ def draft_of(table: Table, entries: Entries, truncation: np.ndarray | None) -> D
     )
     entries = _without_progression_at_death(table, entries, absorbing, final)
     time, entered = entries.time, np.where(entries.seen, entries.time, np.inf)
-    end = _end(table, entries, absorbing, final)
+    end = _end(table, entries, absorbing, final) if edges is None else np.fmax.reduce(time)
     short = _short(table, entries, entered, end, final)
     if edges is not None:
         records, at_risk, used = walk(entered, end, edges)
@@ -139,7 +139,7 @@ def _end(table: Table, entries: Entries, absorbing: Lines, final: PerSubject) ->
             f"{listed([repr(entries.states[line + 1]) for line in lines])}; a censored time "
             "after that is not used."
         )
-        told = table.options.absorbing is not None or table.options.transitions is not None
+        told = table.options.absorbing is not None
         kinds = [entries.kinds[line] for line in lines]
         if told or all(suggests_death(kind) or folded(kind) in PROGRESSION for kind in kinds):
             table.note(text)
@@ -159,7 +159,10 @@ def _short(
         # A time that stops at a move to another state marks a competing event, not a loss.
         rows = np.flatnonzero(short[line])
         short[line, rows] = ~(entered[:, rows] == time[line, rows]).any(axis=0)
-    if table.options.short_follow_up is None and (learnt := short[-1] & (final < np.inf)).any():
+    if (
+        table.options.short_follow_up is None
+        and (learnt := (time[-1] < final) & (final < np.inf)).any()
+    ):
         short[-1] &= ~learnt
         table.note(
             f"For {counted(int(learnt.sum()), 'subject')}, an absorbing state was entered after "

@@ -22,9 +22,9 @@ Columns = dict[str, Name | None]
 
 _START = r"(?:t|time|date)? ?(?:start|begin|entry|in|admit|adm|admission) ?(?:time|date)?|t0|time0"
 _STOP = r"(?:t|time|date)? ?(?:stop|end|exit|out|disch|discharge) ?(?:time|date)?"
-_TIME = r"(?:fu|follow ?up|surv|survival|visit|obs)? ?(?:time|date|days?|weeks?|months?|years?|t)"
+_TIME = r"(?:fu|follow ?up|surv|survival|visit|obs)? ?(?:time|date|days?|weeks?|months?|years?|t)|duration|tte"
 _STATE = r"(?:current )?(?:state|stage|grade|location|ward|(?:care ?)?unit)"
-_OUTCOME = r"(?:fu|vital|final)? ?(?:status|stat|event|outcome|cause|failure|fail|d|delta)"
+_OUTCOME = r"(?:fu|vital|final)? ?(?:status|stat|event|outcome|cause|failure|fail|d|e|delta)"
 _MOST_OUTCOMES = 20
 
 
@@ -151,7 +151,7 @@ def _wide(found: _Candidates) -> Shapes:
             f"{state}_time" in columns and not found.table.has(f"{state}_time") for state in pairs
         ):
             columns |= {f"{state}_time": time for state, (time, _) in pairs.items()}
-        when = f"if the states are {listed(list(pairs), 20)}"
+        when = f"if the events are {listed(list(pairs), 20)}"
         if len(pairs) > 3:
             when += " and any can follow another (otherwise list the moves in transitions=)"
         yield when, columns | {"follow_up": ends[0] if ends else None}

@@ -5,6 +5,7 @@ from jaxtyping import Bool
 
 from msmjax._tables import cells
 from msmjax._tables.assemble import Draft
+from msmjax._tables.header import folded
 from msmjax._tables.layouts.entries import Entries, draft_of
 from msmjax._tables.layouts.wide_columns import StateRoles, follow_up_role, state_roles
 from msmjax._tables.layouts.wide_doubts import doubt_names, doubt_values
@@ -18,7 +19,8 @@ from msmjax._tables.times import Times, merged, read_times
 
 def read_wide(table: Table) -> Draft:
     found = state_roles(table)
-    mapped = [column.state for column in found if column.time in table.mapped]
+    own = {folded(role) for role in table.given.columns or ()}
+    mapped = [column.state for column in found if column.time in own]
     states, chosen = chosen_states(table, [column.state for column in found], mapped)
     columns, follow_up = [found[at] for at in chosen], follow_up_role(table)
     doubt_names(table, states, columns)

@@ -8,7 +8,7 @@ import pandas as pd
 from msmjax._errors import DataError, listed
 from msmjax._tables import cells
 from msmjax._tables.advice import Answer, Question
-from msmjax._tables.column_names import suggests_censoring, words
+from msmjax._tables.column_names import is_two_faced, suggests_censoring
 from msmjax._tables.header import folded
 from msmjax._tables.options import spelled
 from msmjax._tables.outcomes.column import (
@@ -118,10 +118,11 @@ class Coding:
             raise Question(
                 f"Column {column.name!r} is named like a censoring flag, but is used as an event "
                 "flag, which would swap events and censorings.",
-                self.answer(column, f"if {listed(no)} marks the event, as in CDISC's CNSR", no),
+                self.answer(column, f"if {listed(no)} marks the event, as the name suggests", no),
                 as_it_is,
+                is_judgement=is_two_faced(column.name),
             )
-        if any(x.startswith("cens") for x in words(column.name)):
+        if is_two_faced(column.name):
             self.table.warn(
                 f"Column {column.name!r} is named like a censoring flag, and {listed(yes)} was "
                 f"read as the event. {self.table.call(**as_it_is.options)} confirms it."
@@ -150,7 +151,8 @@ class Coding:
         marked = [x for column in self.columns for x in column.called(found)]
         free = [x for x in self._values() if x not in (*marked, *states)]
         free = [x for x in free if not is_censoring_word(x)]
-        likely = _closest(absent, free) + [x for x in free if word(x) in MAYBE_CENSORING]
+        likely = _closest(absent, free)
+        likely += [x for x in free if word(x) in MAYBE_CENSORING and not found]
         if not found and {*self._values()} == {1, 2}:
             likely += [x for x in free if x == 1]
         open_ = [x for x in free if not is_event_word(x)]

@@ -11,7 +11,7 @@ from msmjax._tables import cells
 from msmjax._tables.advice import Answer, Question
 from msmjax._tables.outcomes.coding import NOBODY, Coding
 from msmjax._tables.outcomes.column import Column, is_censoring_word, is_event_word, shown, word
-from msmjax._tables.spellings import MAYBE_CENSORING
+from msmjax._tables.spellings import LIKELY_CENSORING, MAYBE_CENSORING
 from msmjax._tables.states import limit_states
 from msmjax._tables.table import Table
 
@@ -48,7 +48,7 @@ def destinations(
         if not coding.has_marks and not marks:
             marks = _usual_marks(coding, column, known, left is None, zero_is_mark)
         states = column.others(marks)
-        if marks and not coding.all_are_states:
+        if not coding.all_are_states:
             _warn_of_other_marks(table, column, marks, [x for x in states if x not in known])
     marks = column.others(states)
     if marks and not coding.empty_is_mark:
@@ -81,7 +81,7 @@ def _usual_marks(
         "if empty cells alone mean censoring" if has_empty else "if nobody was censored",
         censored=NOBODY,
     )
-    if likely := zeros or [x for x in open_ if word(x) in MAYBE_CENSORING]:
+    if likely := zeros or [x for x in open_ if word(x) in LIKELY_CENSORING]:
         raise Question(
             f"{column.describe()}, and {shown(likely)} could mean censoring or be a state.",
             Answer(f"if {shown(likely)} means no event", censored=likely),

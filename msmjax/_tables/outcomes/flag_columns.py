@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from msmjax._errors import DataError
 from msmjax._tables import cells
 from msmjax._tables.advice import Answer, Question
-from msmjax._tables.column_names import words
+from msmjax._tables.column_names import is_two_faced, suggests_censoring
 from msmjax._tables.outcomes.coding import Coding
 from msmjax._tables.outcomes.column import Column, flag_meaning, is_event_word, shown, word
 from msmjax._tables.spellings import MAYBE_CENSORING, MISSING_NUMBER
@@ -56,7 +56,7 @@ def _ones_and_zeros(table: Table, roles: Sequence[str]) -> list[Flags] | None:
     found = []
     for role in roles:
         column = table.peek(role)
-        doubtful = any("cens" in x or "cnsr" in x for x in words(column.name))
+        doubtful = suggests_censoring(column.name) or is_two_faced(column.name)
         if doubtful or not cells.is_numeric(column):
             return None
         values = column.values if isinstance(column.dtype, np.dtype) else cells.floats(column)
