@@ -61,7 +61,7 @@ def draft_of(table: Table, entries: Entries, truncation: np.ndarray | None) -> D
         _report_unused(table, entries, entries.seen & ~used)
         short &= time < at_risk
     if short.any():
-        lines, who = short.any(axis=1), short.any(axis=0)
+        lines, who = np.asarray(short.any(axis=1)), short.any(axis=0)
         what = listed(list(compress(entries.names, lines)))
         rows, died = entries.row[who], final[who] < np.inf
         is_usual = bool(entries.lines(PROGRESSION)[lines].all())

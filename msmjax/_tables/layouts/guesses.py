@@ -22,7 +22,10 @@ Columns = dict[str, Name | None]
 
 _START = r"(?:t|time|date)? ?(?:start|begin|entry|in|admit|adm|admission) ?(?:time|date)?|t0|time0"
 _STOP = r"(?:t|time|date)? ?(?:stop|end|exit|out|disch|discharge) ?(?:time|date)?"
-_TIME = r"(?:fu|follow ?up|surv|survival|visit|obs)? ?(?:time|date|days?|weeks?|months?|years?|t)|duration|tte"
+_TIME = (
+    r"(?:fu|follow ?up|surv|survival|visit|obs)? ?(?:time|date|days?|weeks?|months?|years?|t)"
+    r"|duration|tte"
+)
 _STATE = r"(?:current )?(?:state|stage|grade|location|ward|(?:care ?)?unit)"
 _OUTCOME = r"(?:fu|vital|final)? ?(?:status|stat|event|outcome|cause|failure|fail|d|e|delta)"
 _MOST_OUTCOMES = 20
