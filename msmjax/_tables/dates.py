@@ -3,12 +3,14 @@
 import datetime
 import re
 from itertools import chain
+from typing import NamedTuple
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from msmjax._errors import DataError
+from msmjax._errors import DataError, DataWarning, warn
 from msmjax._tables import cells
 from msmjax._tables.options import spelled
 from msmjax._tables.spellings import MISSING_NUMBER
@@ -32,7 +34,20 @@ _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9
 _SHORT_ISO = re.compile(r"[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])")
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
+_OFFSET = r"(:[0-9]{2}(?:\.[0-9]+)?) ?(?:Z|[-+][0-9:]{2,8})$"
+
+# Keys of a column's `attrs`: the periods that the file counts, such as months, and that the file
+# holds instants in UTC without the zone that they were entered in.
+COUNTED_IN, ZONE_NOT_STORED = "counted_in", "zone_not_stored"
+
 Days = Float[np.ndarray, "row"]
+
+
+class _Moments(NamedTuple):
+    # NaN where there is no zone or offset.
+    utc: Days
+    # What the local calendar and clock showed.
+    local: Days
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -52,12 +67,14 @@ def holds_dates(column: pd.Series) -> bool:
 def read_dates(table: Table, roles: list[str]) -> dict[str, Days]:
     """The columns as days; NaN where empty. One order of day and month holds for all of them."""
     columns = {role: table.take(role) for role in roles}
-    days = {role: _days(column) for role, column in columns.items() if column.dtype.kind == "M"}
+    if (counts := _as_counted(table, columns)) is not None:
+        return counts
+    days = _typed({role: column for role, column in columns.items() if column.dtype.kind == "M"})
     texts = {role: cells.distinct(column) for role, column in columns.items() if role not in days}
     order = _order(table, list(chain.from_iterable(found for _, found in texts.values())))
     for role, (codes, found) in texts.items():
         values = _parse(found, order)
-        unreadable = np.isnan(values)
+        unreadable = np.isnan(values.local)
         unreadable[unreadable] = [not _is_missing(found[at]) for at in np.flatnonzero(unreadable)]
         table.refuse_values(
             np.append(unreadable, False)[codes],
@@ -65,8 +82,82 @@ def read_dates(table: Table, roles: list[str]) -> dict[str, Days]:
             "is not a date",
             f"Write a full date, as 2021-03-25 or in the order of the others ({order}).",
         )
-        days[role] = np.append(values, np.nan)[codes]
-    return days
+        days[role] = _Moments(*(np.append(x, np.nan)[codes] for x in values))
+    return _on_one_clock(days, table.options.unit)
+
+
+def _on_one_clock(days: dict[str, _Moments], unit: str | None) -> dict[str, Days]:
+    """A calendar day is one day even if the clocks change. Times of day differ by what elapsed."""
+    utc, local = (np.concatenate(parts) for parts in zip(*days.values(), strict=True))
+    zoned = ~np.isnan(utc)
+    if not zoned.any() or (unit != "hours" and not (local % 1 > 0).any()):
+        return {role: moments.local for role, moments in days.items()}
+    if (zoneless := ~zoned & ~np.isnan(local)).any():
+        # A time without an offset takes that of the nearest time that has one.
+        known, first = np.unique(local[zoned], return_index=True)
+        nearest = np.searchsorted((known[:-1] + known[1:]) / 2, local[zoneless])
+        minutes = np.round((local - utc)[zoned][first][nearest] * 1440)
+        utc[zoneless] = local[zoneless] - minutes / 1440
+    return dict(zip(days, np.split(utc, len(days)), strict=True))
+
+
+def _as_counted(table: Table, columns: dict[str, pd.Series]) -> dict[str, Days] | None:
+    """Stata's months and the like are numbers too, which keep their unit from a named origin."""
+    periods = {column.attrs.get(COUNTED_IN) for column in columns.values()}
+    if len(periods) > 1 or None in periods or table.options.unit or "origin" not in table.mapped:
+        return None
+    warn(
+        f"The times are {periods.pop()} since {table.name('origin')}, as the file counts them. "
+        f"Use {spelled('unit', 'days')} for days.",
+        DataWarning,
+    )
+    return {role: cells.floats(table.frame.iloc[:, table.position(role)]) for role in columns}
+
+
+def _typed(columns: dict[str, pd.Series]) -> dict[str, _Moments]:
+    """Dates without a zone are taken to be in that of the others."""
+    in_utc = [role for role, column in columns.items() if column.attrs.get(ZONE_NOT_STORED)]
+    times = {role: pd.Series(pd.DatetimeIndex(column)) for role, column in columns.items()}
+    zones = [column.dt.tz for column in times.values() if column.dt.tz is not None]
+    if in_utc:
+        times |= {role: times[role].dt.tz_localize("UTC") for role in in_utc}
+        instants = pd.concat([times[role] for role in in_utc])
+        zone = _zone_of_midnights(instants)
+        if zone and (len(in_utc) < len(times) or instants.dropna().dt.time.nunique() > 1):
+            warn(
+                "The file stores no time zone, but its times are all midnight in one zone, so they "
+                "are read as whole days. To settle it, give them a zone in R, or use as.Date.",
+                DataWarning,
+            )
+        zones.append(zone or "UTC")
+        times |= {role: times[role].dt.tz_convert(zone or zones[0]) for role in in_utc}
+    found = {}
+    for role, column in times.items():
+        local = _days(column.dt.tz_localize(None))
+        if column.dt.tz is None and not zones:
+            found[role] = _Moments(np.full(len(local), np.nan), local)
+            continue
+        if column.dt.tz is None:
+            summer = np.ones(len(column), bool)
+            column = column.dt.tz_localize(zones[0], ambiguous=summer, nonexistent="shift_forward")
+        # Where the clocks go forward at midnight, that day starts at one o'clock.
+        just_before = _days((column - pd.Timedelta(1, "s").as_unit("s")).dt.tz_localize(None))
+        jumped = (np.floor(just_before) < np.floor(local)) & (local - just_before > 0.01)
+        found[role] = _Moments(_days(column), np.where(jumped, np.floor(local), local))
+    return found
+
+
+def _zone_of_midnights(instants: pd.Series) -> str | None:
+    """A zone in which all these are midnight, as R's dates are when it stores no zone."""
+    distinct = pd.DatetimeIndex(instants.dropna().unique())
+    clocks = (distinct - distinct.normalize()).unique()
+    if len(clocks) > 3 or not clocks.total_seconds().any() or (clocks.total_seconds() % 900).any():
+        return None
+    for zone in sorted(available_timezones()):
+        local = distinct.tz_convert(zone).tz_localize(None)
+        if (local == local.normalize()).all():
+            return zone
+    return None
 
 
 def _order(table: Table, found: list) -> str:
@@ -76,7 +167,8 @@ def _order(table: Table, found: list) -> str:
     doubtful = [cell for cell in others if _iso(cell, "dmy") != _iso(cell, "mdy")]
     if not doubtful:
         return "dmy"
-    failures = {order: np.isnan(_parse(doubtful, order)).sum() for order in ("dmy", "mdy", "ymd")}
+    orders = ("dmy", "mdy", "ymd")
+    failures = {order: np.isnan(_parse(doubtful, order).local).sum() for order in orders}
     # A spreadsheet converts the dates that fit its own order, so it may have swapped them.
     half_converted = any(isinstance(cell, datetime.date) for cell in found)
     fewest = min(failures["dmy"], failures["mdy"])
@@ -120,17 +212,24 @@ def _iso(cell: object, order: str) -> str | None:
 
 
 def _on_24_hours(clock: str) -> str:
-    hour, colon, rest = clock.upper().removesuffix("UTC").partition(":")
+    hour, colon, rest = clock.upper().replace("UTC", "Z").partition(":")
     if rest.endswith("M"):
         return f"{int(hour) % 12 + 12 * rest.endswith('PM'):02}:{rest[:-2]}"
     return f"{int(hour):02}:{rest}" if colon else ""
 
 
-def _parse(found: list, order: str) -> Days:
+def _parse(found: list, order: str) -> _Moments:
     written = list(found)
     for at in cells.not_matching(found, _ISO):
         written[at] = _iso(found[at], order)
     texts = pd.Series(written, dtype=object)
+    clocks = texts.str.replace(_OFFSET, r"\1", regex=True)
+    utc, local = _from_iso(texts.where(clocks != texts)), _from_iso(clocks)
+    local[(clocks != texts).to_numpy(bool) & np.isnan(utc)] = np.nan
+    return _Moments(utc, local)
+
+
+def _from_iso(texts: pd.Series) -> Days:
     return _days(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
 
 

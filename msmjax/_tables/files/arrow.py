@@ -1,4 +1,4 @@
-"""Parquet files, and tables that speak Arrow's stream protocol, as those of polars do."""
+"""Parquet and Arrow files, and tables that speak Arrow's stream protocol, as those of polars do."""
 
 import io
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from msmjax._tables.files.support import limit_bytes, limit_size, optional
-from msmjax._tables.files.tidy import without_empty_rows
+from msmjax._tables.files.tidy import with_decimal_mark, without_empty_rows
 from msmjax._tables.options import Options
 from msmjax._tables.table import Table
 
@@ -17,6 +17,24 @@ def read_parquet(data: bytes, options: Options) -> Table:
     limit_size(about.num_rows, about.num_columns)
     limit_bytes(sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups)))
     return _table(file.read(), options, first_row=1)
+
+
+def read_ipc(data: bytes, options: Options) -> Table:
+    """Arrow's file format, which Feather is too, or its stream format."""
+    pyarrow, ipc = optional("pyarrow", "arrow"), optional("pyarrow.ipc", "arrow")
+    if data.startswith(b"ARROW1"):
+        file = ipc.open_file(data)
+        batches = map(file.get_batch, range(file.num_record_batches))
+    else:
+        batches = file = ipc.open_stream(data)
+    kept, rows, size = [], 0, 0
+    # Batches can be compressed, and nothing states their size beforehand.
+    for batch in batches:
+        rows, size = rows + batch.num_rows, size + batch.nbytes
+        limit_size(rows, batch.num_columns)
+        limit_bytes(size)
+        kept.append(batch)
+    return _table(pyarrow.Table.from_batches(kept, file.schema), options, first_row=1)
 
 
 def read_arrow(source: Any, options: Options) -> Table:
@@ -36,4 +54,4 @@ def _table(table: Any, options: Options, first_row: int) -> Table:
     frame = table.to_pandas(date_as_object=False, ignore_metadata=True)
     frame = frame.drop(columns="__index_level_0__", errors="ignore")
     frame.index = pd.RangeIndex(first_row, first_row + len(frame))
-    return Table(without_empty_rows(frame), options)
+    return Table(with_decimal_mark(without_empty_rows(frame), options), options)

@@ -5,7 +5,8 @@ import re
 
 from msmjax._errors import DataError, DataWarning, warn
 from msmjax._tables.files.scan import has_lone_return
-from msmjax._tables.options import spelled
+from msmjax._tables.files.unused import no_effect
+from msmjax._tables.options import Options, spelled
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,19 +15,21 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_OTHER_PAGES = (
+OTHER_PAGES = (
     f"Name the file's code page, as in {spelled('encoding', 'cp1252')} for Western Europe, "
     "cp1250 for Central Europe, cp1251 for Cyrillic or mac-roman, or save it as UTF-8."
 )
 
 
-def as_utf8(data: bytes, encoding: str | None) -> bytes:
-    encoding = _marked(data) or encoding or _unmarked_utf16(data)
+def as_utf8(data: bytes, options: Options) -> bytes:
+    if (marked := _marked(data)) and not _is_form_of(options.encoding or marked, marked):
+        no_effect(options, "encoding", f"the file's first bytes say that it is {marked.upper()}")
+    encoding = marked or options.encoding or _unmarked_utf16(data)
     if encoding or not data.isascii():
         text = _decoded(data, encoding) if encoding else _utf8_or_western(data)
         plain = text.replace("\ufeff", "").encode(errors="replace")
         data = data if plain == data else plain
-    if has_lone_return(data):
+    if has_lone_return(data) and not _quotes_its_returns(data):
         data = re.sub(rb"\r{1,2}\n|\r", b"\n", data)
     # Old Windows programs end a file with Ctrl-Z.
     if data.endswith((b"\x1a", b"\0", b"\r", b"\x1a\n", b"\x1a\r\n", b"\n\n", b"\n\r\n")):
@@ -34,14 +37,27 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise DataError(
-            f"The file is not text (line {line} has a zero byte), nor xlsx, Parquet, .dta, .sav, "
-            ".sas7bdat, .rds or .rda. Save it as one of these, or as CSV."
+            f"The file is not text (line {line} has a zero byte), nor xlsx, Parquet, Arrow, .dta, "
+            ".sav, .sas7bdat, .xpt, .rds or .rda. Save it as one of these, or as CSV."
         )
     return data
 
 
 def _marked(data: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
+def _is_form_of(encoding: str, family: str) -> bool:
+    try:
+        return codecs.lookup(encoding).name.startswith(family)
+    except LookupError:
+        return False
+
+
+def _quotes_its_returns(data: bytes) -> bool:
+    """Whether every lone carriage return is part of a quoted cell, and so ends no line."""
+    outside = re.sub(rb'(?<![^,;\t| \n])"[^"]*(?:""[^"]*)*"(?![^,;\t| \r\n])', b"-", data)
+    return not has_lone_return(outside)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -56,10 +72,10 @@ def _decoded(data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
     except LookupError:
-        raise DataError(f"There is no encoding {encoding!r}. {_OTHER_PAGES}") from None
+        raise DataError(f"There is no encoding {encoding!r}. {OTHER_PAGES}") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise DataError(f"Line {line} is not valid {encoding} text. {_OTHER_PAGES}") from None
+        raise DataError(f"Line {line} is not valid {encoding} text. {OTHER_PAGES}") from None
 
 
 def _utf8_or_western(data: bytes) -> str:
@@ -73,7 +89,7 @@ def _utf8_or_western(data: bytes) -> str:
         # One label would be read as two.
         line = data.count(b"\n", 0, at) + 1
         raise DataError(
-            f"The file mixes UTF-8 with another encoding, in line {line}. {_OTHER_PAGES}"
+            f"The file mixes UTF-8 with another encoding, in line {line}. {OTHER_PAGES}"
         )
     text = _decoded(data, "cp1252")
     # Numbers are the same in every code page, so only the look of labels is at stake.
@@ -81,7 +97,7 @@ def _utf8_or_western(data: bytes) -> str:
     word += re.split(r"[,;\t\n\r\"]", text[at : at + 15])[0]
     warn(
         f"The file is not UTF-8, and was read as Western European text, with labels such as "
-        f"{word!r}. {_OTHER_PAGES}",
+        f"{word!r}. {OTHER_PAGES}",
         DataWarning,
     )
     return text

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from msmjax._errors import DataError
 from msmjax._tables.header import folded
 from msmjax._tables.layouts.choose import is_header
+from msmjax._tables.number_text import is_number
 from msmjax._tables.options import Options
 
 WHITESPACE = " "
@@ -47,6 +48,8 @@ def sniff(data: bytes, options: Options) -> Dialect:
     lines = [line + "\n" for line in text.split("\n", _SAMPLE_LINES)]
     if len(lines) > _SAMPLE_LINES or len(data) > _SAMPLE_BYTES:
         lines.pop()
+    if (found := _below_comments(lines)) is not None:
+        return _with_row_names(found, text)
     titles = lines[:MOST_TITLE_ROWS]
     for at, line in enumerate(titles):
         for separator in _SEPARATORS:
@@ -56,10 +59,29 @@ def sniff(data: bytes, options: Options) -> Dialect:
             if len(names) > 1 and is_header(names, options):
                 found = _below(lines, at, separator)
                 if _is_regular(found):
-                    above = [next(split([x], separator), (0, []))[1] for x in lines[:at]]
+                    above = [_cells(x, separator) for x in lines[:at]]
                     refuse_data_above(above, found.sample, "Line")
                     return _with_row_names(found, text)
     return _with_row_names(_by_shape(lines), text)
+
+
+def _below_comments(lines: list[str]) -> Dialect | None:
+    """cBioPortal describes each column in lines that start with #, above the real header."""
+    at = next((at for at, line in enumerate(lines) if not line.startswith("#")), 0)
+    for separator in ("\t", *_SEPARATORS) if at else ():
+        first, last, names = (_cells(lines[k], separator) for k in (0, at - 1, at))
+        if not 1 < len(names) == len(first) == len(last):
+            continue
+        # NumPy's header starts with # too, but what follows it holds numbers.
+        if any(is_number(name) or name.strip()[:1].isdigit() for name in names):
+            return None
+        found = _below(lines, at, separator)
+        return found if _is_regular(found) else None
+    return None
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return next(split([line], separator), (0, []))[1]
 
 
 def refuse_data_above(above: Rows, below: Rows, row_word: str) -> None:
@@ -111,7 +133,7 @@ def _by_shape(lines: list[str]) -> Dialect:
     """For columns that no layout knows, or uneven rows: the error should still name them."""
     # Commas and spaces come last, because they also occur inside cells.
     for separator in sorted(_SEPARATORS, key=lambda separator: separator in ", "):
-        rows = [next(split([line], separator), (0, []))[1] for line in lines]
+        rows = [_cells(line, separator) for line in lines]
         filled = [row for row in rows if "".join(row).strip()]
         if 2 * sum(len(row) > 1 for row in filled) > len(filled):
             return _below(lines, likely_header(rows), separator)

@@ -11,12 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from msmjax._errors import DataError
+from msmjax._errors import DataError, DataWarning, warn
 from msmjax._tables.files.dialect import MOST_TITLE_ROWS, likely_header, refuse_data_above
 from msmjax._tables.files.support import limit_size, optional, pick
 from msmjax._tables.files.tidy import tidied, whole_as_integers, without_empty_rows
+from msmjax._tables.files.unused import check_decimal
 from msmjax._tables.layouts.choose import is_header
-from msmjax._tables.options import Options
+from msmjax._tables.options import Options, spelled
 from msmjax._tables.table import Table
 
 # A numeric cell with a formula and no result, as programs other than spreadsheets write them.
@@ -34,10 +35,10 @@ def read_xlsx(data: bytes, options: Options) -> Table:
             tops = {
                 sheet.title: [_names(row) for row in islice(_rows(sheet), MOST_TITLE_ROWS)]
                 for sheet in book.worksheets
-                if sheet.sheet_state == "visible" or options.sheet is not None
             }
             tops = {title: top for title, top in tops.items() if any(map(any, top))}
-            title = pick(tops, options, "sheet with data")
+            hidden = [title for title in tops if book[title].sheet_state != "visible"]
+            title = _choose_sheet(tops, hidden, options)
             top = tops[title]
             headers = (at for at, row in enumerate(top) if is_header(row, options))
             header_at = next(headers, likely_header(top))
@@ -48,12 +49,30 @@ def read_xlsx(data: bytes, options: Options) -> Table:
                     rows[number], width = row, max(width, len(row))
                     limit_size(len(rows), width)
             _refuse_uncalculated(data, book[title])
-    frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object).reindex(
-        columns=range(width)
-    )
+    padded = [row + (None,) * (width - len(row)) for row in rows.values()]
+    frame = pd.DataFrame(padded, list(rows), range(width), dtype=object)
+    check_decimal(frame, options)
     frame = without_empty_rows(frame).infer_objects().apply(whole_as_integers)
     names = top[header_at] + [""] * (width - len(top[header_at]))
     return Table(tidied(frame, names, options), options)
+
+
+def _choose_sheet(tops: dict[str, list[list[str]]], hidden: list[str], options: Options) -> str:
+    """A hidden sheet is read only by name, but is mentioned if it could be the table."""
+    if options.sheet is not None:
+        return pick(tops, options, "sheet with data")
+    shown = {title: top for title, top in tops.items() if title not in hidden}
+    if hidden and not shown:
+        raise DataError(f"Only hidden sheets hold data. Use {spelled('sheet', hidden[0])}.")
+    chosen = pick(shown, options, "sheet with data")
+    for title in hidden:
+        if any(is_header(row, options) for row in tops[title]):
+            warn(
+                f"Read the sheet {chosen!r}, though the hidden sheet {title!r} fits a layout. Use "
+                f"{spelled('sheet', title)} for it, or {spelled('sheet', chosen)} to confirm.",
+                DataWarning,
+            )
+    return chosen
 
 
 def _rows(sheet: Any) -> Iterator[tuple]:

@@ -1,24 +1,34 @@
 """R's .rds and .rda files."""
 
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from msmjax._errors import DataError
-from msmjax._tables.files.packages import labelled_table
-from msmjax._tables.files.support import limit_size, optional, pick
+from msmjax._errors import DataError, DataWarning, listed, warn
+from msmjax._tables.cells import label
+from msmjax._tables.files.labelled import Notes, labelled_table
+from msmjax._tables.files.r_columns import annotated, as_column, factor
+from msmjax._tables.files.r_objects import RObject, parse
+from msmjax._tables.files.support import limit_size, pick
+from msmjax._tables.files.unused import no_effect
+from msmjax._tables.header import folded
+from msmjax._tables.layouts.choose import is_header
 from msmjax._tables.options import Options
 from msmjax._tables.table import Table
 
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+# The kinds of `Surv` whose times are exact or right-censored.
+_SURV_PARTS = {
+    **dict.fromkeys(("right", "mright"), ("time", "status")),
+    **dict.fromkeys(("counting", "mcounting"), ("start", "stop", "status")),
+}
+_COUNTING = ("tstart", "tstop", "event")
 
 
 def read_rds(data: bytes, options: Options) -> Table:
-    found = _objects(data, ".rds", options)
-    if not isinstance(found, pd.DataFrame):
+    found = parse(data, options.encoding)
+    if not _is_frame(found):
         raise DataError(
             "The .rds file holds no data frame. Save one with saveRDS(as.data.frame(x))."
         )
@@ -26,45 +36,102 @@ def read_rds(data: bytes, options: Options) -> Table:
 
 
 def read_rda(data: bytes, options: Options) -> Table:
-    found = _objects(data, ".rda", options)
-    frames = {str(name): x for name, x in found.items() if isinstance(x, pd.DataFrame)}
-    headers = {name: [list(frame.columns)] for name, frame in frames.items()}
+    frames = {name: x for name, x in parse(data, options.encoding).pairs() if _is_frame(x)}
+    headers = {name: [_header(frame, options)] for name, frame in frames.items()}
     return _table(frames[pick(headers, options, "data frame")], options)
 
 
-def _objects(data: bytes, extension: str, options: Options) -> Any:
-    rdata = optional("rdata", "r")
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda values, _: pd.to_datetime(_filled(values), unit="D"),
-        "POSIXct": lambda values, _: pd.to_datetime(_filled(values), unit="s"),
-        "difftime": _difftime,
-    }
-    with warnings.catch_warnings():
-        # They name classes, such as tibbles, that read well as their parent class.
-        warnings.filterwarnings("ignore", category=UserWarning)
-        parsed = rdata.parser.parse_data(data, extension=extension)
-        return rdata.conversion.convert(
-            parsed, classes, default_encoding=options.encoding or "utf-8"
-        )
+def _is_frame(found: RObject) -> bool:
+    return found.kind == "VEC" and found.is_a("data.frame")
 
 
-def _filled(values: Any) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        # R's NA is a signalling NaN; the addition makes it an ordinary one.
-        return np.ma.filled(np.ma.asarray(values).astype(float), np.nan) + 0.0
+def _vectors(frame: RObject, prefix: str = "") -> Iterator[tuple[str, RObject]]:
+    vectors = frame.items()
+    for name, vector in zip(frame.listed("names") or [""] * len(vectors), vectors, strict=True):
+        if _is_frame(vector):
+            yield from _vectors(vector, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name or ''}", vector
 
 
-def _difftime(values: Any, attributes: Mapping[str, Any]) -> pd.TimedeltaIndex:
-    return pd.to_timedelta(_filled(values) * _SECONDS[attributes["units"][0]], unit="s")
+def _names(frame: RObject, options: Options) -> list[list[str]]:
+    """The names of the columns that each vector becomes."""
+    vectors = list(_vectors(frame))
+    others = [name for name, vector in vectors if not vector.is_a("Surv")]
+    return [
+        _surv_names(name, vector, others, len(vectors) - len(others), options)
+        if vector.is_a("Surv")
+        else [f"{name}.{part}" for part in _matrix_parts(vector)] or [name]
+        for name, vector in vectors
+    ]
 
 
-def _table(frame: pd.DataFrame, options: Options) -> Table:
-    limit_size(*frame.shape)
-    for at, dtype in enumerate(frame.dtypes):
-        column = frame.iloc[:, at]
-        if dtype.kind == "f":
-            frame.isetitem(at, _filled(column.to_numpy(float, na_value=np.nan)))
-        elif dtype.kind in "ib" and not column.hasnans:
-            frame.isetitem(at, column.to_numpy(bool if dtype.kind == "b" else np.int64))
-    return labelled_table(frame, {}, options)
+def _header(frame: RObject, options: Options) -> list[str]:
+    return [name for names in _names(frame, options) for name in names]
+
+
+def _matrix_parts(vector: RObject) -> list:
+    """None for a plain vector, or for the single column that scale() gives."""
+    width = int(np.prod(vector.listed("dim")[1:]))
+    sides = vector.listed("dimnames")
+    named = sides[1].items() if len(sides) == 2 else []
+    return [] if width == 1 else named or list(range(1, width + 1))
+
+
+def _surv_names(
+    name: str, vector: RObject, others: list[str], count: int, options: Options
+) -> list[str]:
+    """A `Surv` is the outcome, unless the other columns are a table of histories already."""
+    parts = _SURV_PARTS.get(vector.listed("type")[0])
+    dotted = [f"{name}.{part}" for part in parts or _matrix_parts(vector)]
+    if not set(map(folded, dotted)).isdisjoint(map(folded, (options.columns or {}).values())):
+        return dotted
+    if parts is None or is_header(others, options):
+        # No layout takes such a name for one of its own.
+        return [f"{name}[{part}]" for part in parts or _matrix_parts(vector)]
+    roles = list(_COUNTING[-len(parts) :])
+    return roles if count == 1 and set(roles).isdisjoint(map(folded, others)) else dotted
+
+
+def _table(source: RObject, options: Options) -> Table:
+    columns, notes, left_out = [], Notes(), []
+    for (name, vector), names in zip(_vectors(source), _names(source, options), strict=True):
+        whole = as_column(vector)
+        if whole is None:
+            left_out.append(repr(name))
+            continue
+        size = len(whole) // len(names)
+        limit_size(size, len(columns) + len(names))
+        if len(names) == 1:
+            whole = annotated(name, vector, whole, notes)
+        for at, part in enumerate(names):
+            columns.append(whole.iloc[at * size :][:size].reset_index(drop=True).rename(part))
+        if vector.is_a("Surv") and (states := vector.listed("states")):
+            columns[-1] = factor(columns[-1].to_numpy(), ["censored", *states]).rename(names[-1])
+    if left_out:
+        warn(f"Left out the columns that hold lists or objects: {listed(left_out)}.", DataWarning)
+    if source.decode.saw_marked and not source.decode.saw_unmarked:
+        no_effect(options, "encoding", "R stored the encoding of each label")
+    frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
+    return labelled_table(frame, notes, _with_state_names(frame, source, notes, options))
+
+
+def _with_state_names(
+    frame: pd.DataFrame, source: RObject, notes: Notes, options: Options
+) -> Options:
+    """An `msdata` numbers its states, and names them in its matrix of transitions."""
+    matrix = source.attribute("trans")
+    sides = [] if matrix is None else matrix.listed("dimnames")
+    names = [label(name) for name in sides[0].items()] if sides else []
+    numbers = dict(enumerate(names, 1))
+    # A caller who speaks of the states by number gets them by number.
+    by_number = any(label(x) in numbers and label(x) not in names for x in options.absorbing or ())
+    if options.states is not None or by_number or None in names or len(set(names)) < len(names):
+        return options
+    ends = ["from", "to"]
+    if set(ends) & set(map(folded, options.columns or {})) or not set(ends) <= set(frame):
+        return options
+    if not names or not frame[ends].isin(list(numbers)).all(axis=None):
+        return options
+    notes.value_labels |= dict.fromkeys(ends, numbers)
+    return replace(options, states=names)

@@ -11,7 +11,6 @@ import pandas as pd
 
 from msmjax._errors import DataError, listed
 from msmjax._tables.files import scan
-from msmjax._tables.files.decode import as_utf8
 from msmjax._tables.files.dialect import WHITESPACE, Dialect, sniff, split
 from msmjax._tables.files.support import limit_size
 from msmjax._tables.files.tidy import id_position, tidied, without_empty_rows
@@ -40,8 +39,8 @@ class _Body:
     mark: str | None
 
 
-def read_text(stored: bytes, options: Options, path: Path | None = None) -> Table:
-    data = as_utf8(stored, options.encoding)
+def read_text(data: bytes, options: Options, path: Path | None = None) -> Table:
+    """`data` is UTF-8, and `path` is a file with the same bytes."""
     dialect = sniff(data, options)
     names, start = dialect.names, 0
     for _ in range(dialect.skipped):
@@ -53,8 +52,7 @@ def read_text(stored: bytes, options: Options, path: Path | None = None) -> Tabl
     limit_size(lines, width)
 
     mark = options.decimal or _decimal_mark(dialect)
-    plain = data is stored and dialect.skipped == 1
-    body = _Body(data, start, path if plain else None, dialect, width, mark)
+    body = _Body(data, start, path if dialect.skipped == 1 else None, dialect, width, mark)
     frame = _parse_keeping_ids(body, id_position(names, options))
     frame.index = pd.RangeIndex(dialect.skipped + 1, dialect.skipped + 1 + len(frame))
     # A cell with a line break in it makes rows, as a spreadsheet counts them, differ from lines.

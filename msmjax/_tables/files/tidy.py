@@ -5,9 +5,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from msmjax._errors import DataError
 from msmjax._tables import cells
+from msmjax._tables.files.unused import check_decimal, has_marked_numbers
 from msmjax._tables.header import Header, folded
-from msmjax._tables.layouts.wide_columns import TIME_ROLE
+from msmjax._tables.layouts.wide_columns import TIME_ROLE, state_roles
 from msmjax._tables.number_text import ask_decimal, decimal_evidence, is_number, parse_numbers
 from msmjax._tables.options import Options
 from msmjax._tables.spellings import MISSING_NUMBER, MISSING_TEXT, NOT_KNOWN
@@ -19,6 +21,37 @@ _CLEAN = r"[0-9A-Za-z][ -~]{3,}[!-~]"
 def id_position(names: Sequence[Hashable], options: Options) -> int | None:
     header = Header(names, options)
     return header.position("id") if header.has("id") else None
+
+
+def deciding_columns(
+    names: Sequence[Hashable], options: Options
+) -> dict[int, tuple[Hashable, int]]:
+    """Where a wide table would say whether a state was reached, with the state and its time."""
+    try:
+        header = Header(names, options)
+        return {
+            header.position(roles.flag or roles.time): (roles.state, header.position(roles.time))
+            for roles in state_roles(header)
+        }
+    except DataError:
+        # The layout says what is wrong, if it turns out to be the wide one.
+        return {}
+
+
+def with_decimal_mark(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """A typed table is taken as it is, except that `decimal=` reads its numbers held as text."""
+    if not options.decimal:
+        return frame
+    check_decimal(frame, options)
+    frame, id_at = frame.copy(), id_position(list(frame.columns), options)
+    for at, (name, column) in enumerate(list(frame.items())):
+        if at == id_at or column.dtype == "category" or not has_marked_numbers(column):
+            continue
+        codes, found = cells.distinct(column)
+        values, unreadable = parse_numbers(found, options.decimal, repr(name))
+        if not unreadable.any() and not _says_not_known(list(frame.columns), at, found, options):
+            frame.isetitem(at, np.append(values, np.nan)[codes])
+    return frame
 
 
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
@@ -73,7 +106,7 @@ def tidied(
         ):
             continue
         codes, found = cells.distinct(column)
-        if _are_numbers(found) and not _is_unknown_state_time(names, at, found, options):
+        if _are_numbers(found) and not _says_not_known(names, at, found, options):
             numerals[at] = codes, found
         else:
             columns[at] = _tidy_text(column, codes, found)
@@ -91,12 +124,12 @@ def tidied(
     return _named(columns, names, frame.index)
 
 
-def _is_unknown_state_time(
-    names: Sequence[Hashable], at: int, found: list, options: Options
-) -> bool:
-    """The wide layout must be able to tell "unknown" from an empty time."""
+def _says_not_known(names: Sequence[Hashable], at: int, found: list, options: Options) -> bool:
+    """The wide layout must be able to tell "unknown" from an empty time or flag."""
     if not any(isinstance(cell, str) and cell.strip().lower() in NOT_KNOWN for cell in found):
         return False
+    if at in deciding_columns(names, options):
+        return True
     mapped = [
         ours
         for ours, theirs in (options.columns or {}).items()
