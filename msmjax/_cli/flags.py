@@ -9,7 +9,15 @@ import click
 
 import msmjax as msm
 from msmjax._cli.runtime import enable_compilation_cache
-from msmjax._cli.values import Given, Names, NumberOrWord, Numbers, OutputPath, Renames
+from msmjax._cli.values import (
+    Given,
+    Names,
+    NumberOrWord,
+    Numbers,
+    OutputPath,
+    Renames,
+    refuse_overwriting,
+)
 
 Command = Callable[..., Any]
 LAYOUTS = ("illness-death", "gap-times", "p3state", "wide", "long", "mstate", "counting", "visits")
@@ -76,9 +84,7 @@ def reads_data(command: Command) -> Command:
     def run(file: str | None, dataset: str | None, **options: Any) -> Any:
         if (file is None) == (dataset is None):
             raise click.UsageError("Give either FILE (- for standard input) or --dataset.")
-        for path in options.values():
-            if isinstance(path, Path) and file and path.resolve() == Path(file).resolve():
-                raise click.UsageError(f"{path} is the input file. Choose another name.")
+        refuse_overwriting()
         enable_compilation_cache()
         options = {name: value for name, value in options.items() if value is not None}
         reading = {name: options.pop(name) for name in _READING if name in options}

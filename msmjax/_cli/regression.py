@@ -1,6 +1,5 @@
 """Commands for regression models and their predictions."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -35,13 +34,6 @@ def _references(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
 
 def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: options.pop(name) for name in names if name in options}
-
-
-def _new_patients(options: dict[str, Any]) -> dict[str, Any]:
-    asked, out = _taken(options, "new_data"), click.get_current_context().params["out"]
-    if asked and out and out.resolve() == Path(asked["new_data"]).resolve():
-        raise click.UsageError(f"{out} is the file of new patients. Choose another name.")
-    return asked
 
 
 _model = flags.flags(
@@ -101,7 +93,7 @@ _prediction = flags.flags(
 @flags.shows_result
 def cox(data: Any, **options: Any) -> Any:
     """What do covariates do to each transition, and what is a patient's outlook?"""
-    asked = _new_patients(options) | _taken(options, "s", "times", "entered", "n_paths")
+    asked = _taken(options, "new_data") | _taken(options, "s", "times", "entered", "n_paths")
     asked |= _taken(options, "ci", "n_boot", "seed", "chunk_size", "max_memory")
     asked |= {"se": None} if options.pop("no_limits", False) else {}
     fit = msm.cox(data, **options)
@@ -136,7 +128,7 @@ def cox(data: Any, **options: Any) -> Any:
 @flags.shows_result
 def homogeneous_markov(data: Any, show: str | None = None, **options: Any) -> Any:
     """Fit constant intensities, to exact times or to states seen at visits."""
-    patients, interval = _new_patients(options), _taken(options, "s", "times")
+    patients, interval = _taken(options, "new_data"), _taken(options, "s", "times")
     show = show or ("probabilities" if patients or interval else "coefficients")
     if (interval and show != "probabilities") or (patients and show == "coefficients"):
         unused = "--s or --times" if interval else "--predict"

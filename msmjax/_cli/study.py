@@ -13,6 +13,7 @@ import msmjax as msm
 from msmjax._cli import flags
 from msmjax._cli.runtime import enable_compilation_cache
 from msmjax._cli.study_file import StudyFile, build
+from msmjax._cli.values import refuse_overwriting
 
 _file = click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 
@@ -63,9 +64,13 @@ class _Grid:
         if path.suffix.lower() in flags.TABLE_PATH.suffixes:
             self.table.save(path)
             return
-        for number, (labels, found) in enumerate(self.studies, start=1):
+        paths = [path]
+        if self.studies[0][0]:
+            paths = [path.with_stem(f"{path.stem}-{k + 1}") for k in range(len(self.studies))]
+            refuse_overwriting(*paths)
+        for own, (labels, found) in zip(paths, self.studies, strict=True):
             found.title = ", ".join(filter(None, [found.title, _heading(labels)]))
-            found.save(path.with_stem(f"{path.stem}-{number}") if labels else path)
+            found.save(own)
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{_heading(own)}\n{found!r}".strip() for own, found in self.studies)
@@ -89,6 +94,7 @@ def study(
     file: Path, integrated: bool | None, checkpoint: Path | None, scheduler: str | None, **more: Any
 ) -> Any:
     """Compare estimators with the truth, in the scenarios of a TOML file."""
+    refuse_overwriting()
     enable_compilation_cache()
     plan = StudyFile.read(file)
     options = plan.options | {name: value for name, value in more.items() if value is not None}
@@ -115,6 +121,7 @@ def simulate(
     file: Path, n: int, seed: int | None, replicate: int, to: str, out: Path | None
 ) -> None:
     """Draw one data set from the [scenario] of a TOML file."""
+    refuse_overwriting()
     enable_compilation_cache()
     plan = StudyFile.read(file)
     if plan.grid:

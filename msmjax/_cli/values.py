@@ -1,5 +1,7 @@
-"""Flags whose text is a list or a mapping."""
+"""Flags whose text is a list, a mapping or a path."""
 
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -61,9 +63,42 @@ class OutputPath(click.Path):
         self.suffixes = suffixes
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        path = Path(str(super().convert(value, param, ctx)))
+        path = Path(str(super().convert(os.path.expanduser(value), param, ctx)))
         if path.suffix.lower() not in self.suffixes:
             self.fail(f"{path} must end in one of {', '.join(self.suffixes)}.", param, ctx)
         if not path.parent.is_dir():
             self.fail(f"the folder {path.parent} does not exist.", param, ctx)
         return path
+
+
+def _identity(path: str | Path) -> tuple[int, int] | str | None:
+    """The same for every name of one file: links, ~, and other letter case where that is alike."""
+    try:
+        found = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(os.path.expanduser(path))
+    except (OSError, ValueError, AttributeError):
+        found = None
+    if found is not None and found.st_ino:
+        return found.st_dev, found.st_ino
+    return None if path == "-" else os.path.realpath(os.path.expanduser(path))
+
+
+def refuse_overwriting(*more_outputs: Path) -> None:
+    """No output of the running command may be one of its inputs, or another of its outputs."""
+    ctx = click.get_current_context()
+    given = ctx.params
+    checkpoint = given.get("checkpoint")
+    inputs = {
+        "the checkpoint's own file": checkpoint and checkpoint / "study.json",
+        "the file of new patients": given.get("new_data"),
+        "the input file": given.get("file"),
+    }
+    taken = {_identity(path): what for what, path in inputs.items() if path}
+    outputs = [
+        (option.opts[0], given[str(option.name)])
+        for option in ctx.command.params
+        if isinstance(option.type, OutputPath) and given[str(option.name)]
+    ]
+    for flag, path in [*outputs, *(("--plot", path) for path in more_outputs)]:
+        if (identity := _identity(path)) in taken:
+            raise click.UsageError(f"{path} is {taken[identity]}. Choose another name.")
+        taken[identity] = f"the same file as that of {flag}"

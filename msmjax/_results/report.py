@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from msmjax._results.saving import atomically
+from msmjax._results.saving import visible, with_visible_labels
+from msmjax._writing import atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +57,7 @@ def picture(figure: "Figure", description: str) -> str:
     from matplotlib import pyplot
 
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=140)
+    with_visible_labels(figure).savefig(image, format="png", dpi=140)
     width = round(90 * figure.get_figwidth())
     pyplot.close(figure)
     data = base64.b64encode(image.getvalue()).decode()
@@ -78,9 +79,9 @@ class Report:
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            f"{tagged('title', self.title)}<style>{_STYLE}</style>"
+            f"{tagged('title', visible(self.title))}<style>{_STYLE}</style>"
         )
-        body = "\n".join([tagged("h1", self.title), *self._parts])
+        body = visible("\n".join([tagged("h1", self.title), *self._parts]))
         return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>\n'
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from msmjax._results.saving import FIGURE_SUFFIXES, csv_text, json_text, save_figure, save_frame
+from msmjax._results.saving import (
+    FIGURE_SUFFIXES,
+    csv_text,
+    json_text,
+    save_figure,
+    save_frame,
+    visible,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +25,14 @@ _MOST_PRINTED_ROWS = 60
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if value.is_integer() or abs(value) >= 1e4 else f"{value:.4g}"
+
+
+def _label(value: object) -> object:
+    return visible(value) if isinstance(value, str) else value
+
+
+def _has_unseen(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and any(isinstance(x, str) and visible(x) != x for x in column)
 
 
 class Result:
@@ -50,7 +65,8 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table (.csv, .tsv, .json, .parquet, .xlsx) or the plot (.png, .pdf, .svg).
 
-        The file appears whole or not at all.
+        The file appears whole or not at all. One that exists keeps its permissions and its
+        owner, and a link is written through.
         """
         if Path(path).suffix.lower() in FIGURE_SUFFIXES:
             save_figure(self.plot(), Path(path))
@@ -65,13 +81,14 @@ class Result:
         shown, whole = self._excerpt(), self._frame
         text = shown.dropna(axis=1, how="all") if len(shown) else shown
         text = text.apply(lambda c: c.map(_number) if c.dtype.kind == "f" else c)
+        text = text.apply(lambda c: c.astype(object).map(_label) if _has_unseen(c) else c)
         cut = f"{len(shown):,} of {len(whole):,} rows; to_frame() or --out gives them all."
-        return text, [cut] if len(shown) < len(whole) else []
+        return text.rename(columns=_label), [cut] if len(shown) < len(whole) else []
 
     def __repr__(self) -> str:
         table, footer = self._printed()
         body = table.to_string(index=False) if len(table) else "No rows."
-        return "\n".join([self.title, *self.notes, "", body, *footer])
+        return visible("\n".join([self.title, *self.notes, "", body, *footer]))
 
     def _repr_html_(self) -> str:
         table, footer = self._printed()

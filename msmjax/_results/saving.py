@@ -1,15 +1,16 @@
 """Writes tables and figures atomically, with users' text kept as text."""
 
+import io
 import json
-import os
 import re
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+
+from msmjax._writing import atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,19 +19,38 @@ FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _SHEET_ROWS = 1_048_575
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]+")
+_UNSEEN = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_NOT_UNICODE = re.compile(r"[\ud800-\udfff]")
+_NOT_IN_A_SHEET = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|\A.{32768}", re.DOTALL)
+# A spreadsheet keeps 15 digits of a number.
+_TOO_MANY_DIGITS = 10**15
 
 
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A scratch file beside `path`, which replaces it only if the block succeeds."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix.lower()}")
-    try:
-        yield scratch
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
+def visible(text: str) -> str:
+    """For people to read: a control character as Python writes it, such as \\x1b."""
+    return _UNSEEN.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def with_visible_labels(figure: "Figure") -> "Figure":
+    """No font draws a control character, and an SVG file that holds one does not open."""
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        text.set_text(visible(text.get_text().replace("\t", " ")))
+    return figure
+
+
+def _texts(frame: pd.DataFrame) -> Iterator[tuple[Hashable, str]]:
+    """Each name and each distinct label, with its column."""
+    for name, column in frame.items():
+        labels = column.unique() if column.dtype.kind == "O" else []
+        yield from ((name, text) for text in (name, *labels) if isinstance(text, str))
+
+
+def _refuse_text(frame: pd.DataFrame, pattern: re.Pattern[str], problem: str) -> None:
+    for name, text in _texts(frame):
+        if pattern.search(text):
+            raise ValueError(f"Column {name!r} has the text {text[:60]!r}, {problem}")
 
 
 def _inert(value: Any) -> Any:
@@ -45,7 +65,15 @@ def csv_text(frame: pd.DataFrame, path: Path | None = None, separator: str = ","
         changed = {v: _inert(v) for v in safe[name].unique() if _inert(v) is not v}
         if changed:
             safe[name] = safe[name].astype(object).replace(changed)
-    return safe.to_csv(path, index=False, sep=separator, lineterminator="\n")
+    if not any("\r" in text for _, text in _texts(frame)):
+        return safe.to_csv(path, index=False, sep=separator, lineterminator="\n")
+    # Before Python 3.13, a carriage return is quoted only if lines end in one.
+    parts = safe.to_csv(index=False, sep=separator, lineterminator="\r\n").split('"')
+    parts[::2] = [unquoted.replace("\r\n", "\n") for unquoted in parts[::2]]
+    if path is None:
+        return '"'.join(parts)
+    path.write_bytes('"'.join(parts).encode())
+    return None
 
 
 def json_text(frame: pd.DataFrame) -> str:
@@ -61,12 +89,39 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
             f"A sheet holds {_SHEET_ROWS:,} rows and this table has {len(frame):,}. "
             "Write .csv or .parquet instead."
         )
+    _refuse_text(
+        frame,
+        _NOT_IN_A_SHEET,
+        "and a cell of a sheet holds no control character and at most 32,767 characters. "
+        "Change the text, or write .csv, .json or .parquet instead.",
+    )
+    long_ids = [
+        name
+        for name, column in frame.items()
+        if column.dtype.kind in "iu" and (column.abs() >= _TOO_MANY_DIGITS).any()
+    ]
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
-        frame.to_excel(writer, index=False, sheet_name="result")
+        frame.astype(dict.fromkeys(long_ids, "string")).to_excel(
+            writer, index=False, sheet_name="result"
+        )
         for row in writer.sheets["result"].iter_rows():
             for cell in row:
                 if cell.data_type in ("f", "e"):
                     cell.data_type = "s"
+    if any("\r" in text for _, text in _texts(frame)):
+        _escape_returns(path)
+
+
+def _escape_returns(workbook: Path) -> None:
+    """XML reads a bare carriage return as a line feed."""
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook.read_bytes())) as old,
+        zipfile.ZipFile(workbook, "w") as new,
+    ):
+        for member in old.infolist():
+            has_cells = member.filename.startswith(("xl/worksheets/", "xl/sharedStrings"))
+            content = old.read(member)
+            new.writestr(member, content.replace(b"\r", b"&#13;") if has_cells else content)
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
@@ -92,6 +147,7 @@ def save_frame(frame: pd.DataFrame, path: Path) -> None:
             f"Cannot tell the format of {path}. End a table's name in {', '.join(_WRITERS)}, "
             f"and a plot's in {', '.join(FIGURE_SUFFIXES)}."
         )
+    _refuse_text(frame, _NOT_UNICODE, "which is not valid Unicode. Correct it in the input.")
     with atomically(path) as scratch:
         try:
             _WRITERS[suffix](frame, scratch)
@@ -107,6 +163,6 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
     try:
         with atomically(path) as scratch:
-            figure.savefig(scratch, dpi=150)
+            with_visible_labels(figure).savefig(scratch, dpi=150)
     finally:
         pyplot.close(figure)

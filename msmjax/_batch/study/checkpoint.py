@@ -2,9 +2,7 @@
 
 import hashlib
 import json
-import os
 import re
-import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +13,7 @@ import numpy as np
 from msmjax._batch.study.job import Job
 from msmjax._batch.study.totals import FITS, INTERVALS, MOMENTS, Kept, Totals
 from msmjax._errors import DataWarning, listed, warn
+from msmjax._writing import atomically
 
 FORMAT, VERSION = "msmjax-study", 1
 _MANIFEST = "study.json"
@@ -24,15 +23,8 @@ _DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile
 
 def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
     """The file appears whole or not at all, and is on the disk before it has its name."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with scratch.open("xb") as file:
-            fill(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with atomically(path) as scratch, scratch.open("wb") as file:
+        fill(file)
 
 
 def _agree(ours: Any, theirs: Any) -> bool:
