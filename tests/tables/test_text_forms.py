@@ -13,6 +13,8 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
+from msmjax._tables.files.load import load
+from msmjax._tables.options import Options
 from tests.tables.samples import LAYOUTS, TEXTS, assert_is_the_study, frame_of, read_text
 
 pytestmark = pytest.mark.parametrize("layout", LAYOUTS)
@@ -190,3 +192,23 @@ def test_ids_that_look_like_numbers_stay_apart(layout, written, ids):
     renamed = dict(zip(["007", "7", "A12", "1e3"], written, strict=True))
     text = re.sub(r"(?m)^(007|7|A12|1e3)", lambda found: renamed[found[1]], TEXTS[layout])
     assert read_text(text).ids.tolist() == (ids or written)
+
+
+def test_the_header_is_the_first_line_without_a_hash(layout):
+    text = TEXTS[layout].replace(",", "\t")
+    names = text.partition("\n")[0].split("\t")
+    described = (["Patient", *names[1:]], ["NUMBER"] * len(names), ["1"] * len(names))
+    comments = "".join("#" + "\t".join(cells) + "\n" for cells in described)
+    assert_is_the_study(read_text(comments + text))
+    unknown = header(text, lambda line: line.replace("\t", "\tMY_"))
+    assert load(io.StringIO(comments + unknown), Options()).names[-1] == "MY_age"
+
+
+def test_a_header_that_starts_with_a_hash_is_still_the_header(layout):
+    assert_is_the_study(read_text("# " + TEXTS[layout], columns={"id": "# id"}))
+
+
+def test_a_byte_order_mark_outweighs_an_encoding(layout):
+    with pytest.warns(msm.DataWarning, match="encoding=.*no effect.*UTF-8"):
+        assert_is_the_study(read_text(TEXTS[layout].encode("utf-8-sig"), encoding="cp1252"))
+    assert_is_the_study(read_text(TEXTS[layout].encode("utf-16"), encoding="utf-16-le"))

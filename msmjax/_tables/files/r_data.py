@@ -71,7 +71,7 @@ def _header(frame: RObject, options: Options) -> list[str]:
 
 
 def _matrix_parts(vector: RObject) -> list:
-    """None for a plain vector, or for the single column that scale() gives."""
+    """Empty for a plain vector, and for the single column that scale() gives."""
     width = int(np.prod(vector.listed("dim")[1:]))
     sides = vector.listed("dimnames")
     named = sides[1].items() if len(sides) == 2 else []
@@ -94,7 +94,8 @@ def _surv_names(
 
 
 def _table(source: RObject, options: Options) -> Table:
-    columns, notes, left_out = [], Notes(), []
+    columns: list[pd.Series] = []
+    notes, left_out = Notes(), []
     for (name, vector), names in zip(_vectors(source), _names(source, options), strict=True):
         whole = as_column(vector)
         if whole is None:

@@ -9,6 +9,7 @@ from msmjax._errors import DataError
 from msmjax._tables import cells
 from msmjax._tables.files.unused import check_decimal, has_marked_numbers
 from msmjax._tables.header import Header, folded
+from msmjax._tables.layouts.choose import is_header
 from msmjax._tables.layouts.wide_columns import TIME_ROLE, state_roles
 from msmjax._tables.number_text import ask_decimal, decimal_evidence, is_number, parse_numbers
 from msmjax._tables.options import Options
@@ -29,13 +30,19 @@ def deciding_columns(
     """Where a wide table would say whether a state was reached, with the state and its time."""
     try:
         header = Header(names, options)
-        return {
+        places = {
             header.position(roles.flag or roles.time): (roles.state, header.position(roles.time))
             for roles in state_roles(header)
         }
     except DataError:
         # The layout says what is wrong, if it turns out to be the wide one.
         return {}
+    taken = {*places, *(time_at for _, time_at in places.values())}
+    if is_header([name for at, name in enumerate(names) if at not in taken], options):
+        # The other columns make a layout, so these are covariates.
+        return {}
+    listed = None if options.states is None else set(map(folded, options.states))
+    return {at: x for at, x in places.items() if listed is None or folded(x[0]) in listed}
 
 
 def with_decimal_mark(frame: pd.DataFrame, options: Options) -> pd.DataFrame:

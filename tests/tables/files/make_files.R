@@ -74,3 +74,50 @@ counts <- do.call(rbind, counts)
 moved <- counts$n > 0 & as.character(counts$from) != as.character(counts$to)
 write.csv(counts[moved, ], "counts.csv", row.names = FALSE, quote = FALSE)
 saveRDS(rotterdam[c("pid", "rtime", "recur", "dtime", "death")], "rotterdam.rds", compress = "xz")
+
+# Columns of many classes, in a workspace that also holds what is no table.
+wide <- data.frame(id = 1:4, death_time = c(50, 60, 70, 80), death_status = c(1, 0, 1, 1))
+declared <- transform(wide, relapse_time = haven::labelled_spss(c(10, 999, NA, 20), na_values = 999))
+tagged <- transform(wide, relapse_time = c(10, haven::tagged_na("b"), NA, 20))
+never <- transform(
+  wide, relapse_time = haven::labelled_spss(c(10, 999, NA, 20), c(Never = 999), na_range = c(900, Inf))
+)
+labelled <- data.frame(
+  tstop = bit64::as.integer64(c(50, 60, 70, 80)),
+  id = bit64::as.integer64(c("9007199254740992", "9007199254740993", "-5", "7")),
+  event = haven::labelled(c(1, 0, 2, 1), c(censored = 0, relapse = 1, death = 2)),
+  arm = haven::labelled_spss(c(2, 1, 9, 1), c(placebo = 1, drug = 2, refused = 9), na_values = 9),
+  age = haven::labelled_spss(c(61, -8, 47, -9), na_range = c(-9, -1)),
+  cells = bit64::as.integer64(c(3, NA, 0, -1))
+)
+start <- as.Date("2021-01-10")
+fast <- data.table::data.table(
+  origin = data.table::as.IDate(start + 0:1), relapse_date = data.table::as.IDate(start + c(NA, 31)),
+  death_date = data.table::as.IDate(start + 182:183), death_status = 1:0
+)
+zoned <- data.frame(
+  origin = as.POSIXct("2021-01-10", tz = "America/New_York"),
+  death_date = as.POSIXct("2021-07-11", tz = "America/New_York"), death_status = 1
+)
+mixed <- transform(zoned, origin = start)
+calendar <- zoned
+calendar$death_date <- as.POSIXlt(zoned$death_date)
+zoneless <- zoned
+attr(zoneless$origin, "tzone") <- attr(zoneless$death_date, "tzone") <- ""
+monthly <- data.frame(origin = 732, death_date = 738, death_status = 1)
+attr(monthly$origin, "format.stata") <- attr(monthly$death_date, "format.stata") <- "%tm"
+right <- data.frame(y = Surv(c(5, 6, 7), c(2, 1, 2)), age = c(40, 50, 60))
+right$age <- scale(right$age)
+right$dose <- cbind(am = 1:3, pm = 4:6)
+cause <- factor(c("ill", "dead", "none"), c("none", "ill", "dead"))
+several <- data.frame(id = c(1, 1, 2), y = Surv(c(0, 4, 0), c(4, 9, 6), cause))
+pair <- data.frame(relapse = Surv(c(3, 8), 1:0), death = Surv(c(5, 8), 1:0))
+beside <- transform(wide, y = Surv(death_time, death_status))
+lists <- wide
+lists$visits <- list(1:2, 3, "a", NULL)
+# The family's functions are byte code, whose types a reader must get past.
+model <- list(binomial(), coxph(Surv(death_time, death_status) ~ 1, wide), as.raw(1:3), .BaseNamespaceEnv)
+save(
+  declared, tagged, never, labelled, model, fast, zoned, mixed, calendar, zoneless, monthly, right,
+  several, pair, beside, lists, file = "classes.rda", compress = "xz"
+)
