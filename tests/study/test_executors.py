@@ -1,8 +1,14 @@
+import asyncio
+import logging.handlers
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 
 import pandas as pd
 import pytest
@@ -112,3 +118,99 @@ def test_an_interruption_drops_the_rest(plain, tmp_path, monkeypatch):
     for thread in set(threading.enumerate()) - before:
         thread.join(60)
         assert not thread.is_alive()
+
+
+def test_a_scheduler_that_dies_gives_one_line_and_the_study_resumes(plain, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    (tmp_path / "study.toml").write_text(FILE)
+    folder, save = tmp_path / "chunks", Checkpoint.save
+    # The scheduler is a process of its own, and the worker shares this one's compiled programs.
+    with _scheduler() as (scheduler, address), _worker(address), _logged() as records:
+
+        def save_and_kill(*chunk):
+            save(*chunk)
+            scheduler.kill()
+            scheduler.wait()
+
+        with monkeypatch.context() as patch:
+            patch.setattr(executors, "_LEAST_WAITING", 1)
+            patch.setattr(Checkpoint, "save", save_and_kill)
+            where = ["--scheduler", address, "--checkpoint", str(folder)]
+            result = CliRunner().invoke(main, ["study", str(tmp_path / "study.toml"), *where])
+    assert (result.exit_code, records) == (1, [])
+    assert result.stderr == (
+        "Error: The Dask scheduler stopped or cannot be reached. Finished chunks are kept in "
+        f"{folder}: run the same study again to resume it.\n"
+    )
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("*.npz")}
+    assert 0 < len(kept) < 12
+    again = CliRunner().invoke(main, ["study", str(tmp_path / "study.toml"), *where[2:]])
+    assert again.stdout == f"{plain!r}\n"
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+@contextmanager
+def _scheduler():
+    code = """
+import asyncio, distributed
+async def serve():
+    local = {"host": "127.0.0.1", "port": 0, "dashboard_address": "127.0.0.1:0"}
+    async with distributed.Scheduler(dashboard=False, **local) as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+asyncio.run(serve())
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
+        try:
+            yield process, process.stdout.readline().strip()
+        finally:
+            process.kill()
+
+
+@contextmanager
+def _worker(address):
+    from distributed import Worker
+
+    async def work():
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        async with Worker(address, nthreads=1, memory_limit=0, **local) as worker:
+            await worker.finished()
+
+    thread = threading.Thread(target=asyncio.run, args=[work()], daemon=True)
+    thread.start()
+    yield
+    thread.join(60)
+
+
+@contextmanager
+def _logged():
+    """What Dask's client would print."""
+    handler = logging.handlers.BufferingHandler(1000)
+    handler.setLevel(logging.WARNING)
+    loggers = [logging.getLogger(name) for name in ("distributed.client", "tornado.application")]
+    for logger in loggers:
+        logger.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+
+
+def test_a_broken_pool_says_that_nothing_is_kept_without_a_checkpoint():
+    spawn = multiprocessing.get_context("spawn")
+    with (
+        ProcessPoolExecutor(1, spawn, initializer=os._exit, initargs=(1,)) as pool,
+        pytest.raises(BrokenProcessPool, match=r"^A worker.*Nothing is kept.*checkpoint=FOLDER"),
+    ):
+        study(executor=pool)
+
+
+def test_an_error_of_the_study_itself_passes_as_it_is(monkeypatch):
+    def fail(*_):
+        raise ConnectionError("my own")
+
+    monkeypatch.setattr(executors, "run_chunk", fail)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ConnectionError, match=r"^my own$"):
+        study(executor=pool)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from msmjax._batch.draws import data_seed, draw_one
+from msmjax._batch.study import lost_workers
 from msmjax._batch.study.checkpoint import Checkpoint
 from msmjax._batch.study.executors import run_chunks, split
 from msmjax._batch.study.identity import Describer
@@ -100,22 +101,25 @@ def _probe(job: Job) -> list[float | None]:
 def open_checkpoint(folder: str | os.PathLike[str], study: dict[str, Any], job: Job) -> Checkpoint:
     describe = Describer()
     plain = {key: describe(value) for key, value in study.items() if value is not None}
-    return Checkpoint(Path(folder), plain, _probe(job) if describe.saw_code else [])
+    # A folder that is itself called ~ may hold a study that was begun.
+    place = Path(folder if os.path.isdir(folder) else os.path.expanduser(folder))
+    return Checkpoint(place, plain, _probe(job) if describe.saw_code else [])
 
 
 def run_jobs(
     jobs: Sequence[Job], replicates: int, executor: Any, checkpoint: Checkpoint | None
 ) -> list[Totals]:
     totals = {job.n: Totals.empty(len(job.design.fits), job.n_cells) for job in jobs}
-    chunks = []
-    for job in jobs:
-        missing = [range(replicates)]
-        if checkpoint is not None:
-            missing = checkpoint.restore(job, replicates, totals[job.n])
-        chunks += split(job, missing, executor)
-    with closing(run_chunks(chunks, executor)) as finished:  # type: ignore[type-var]
-        for (job, numbers), found in with_progress(finished, len(chunks), "study"):
+    with lost_workers.explained(executor, None if checkpoint is None else checkpoint.folder):
+        chunks = []
+        for job in jobs:
+            missing = [range(replicates)]
             if checkpoint is not None:
-                checkpoint.save(job, numbers, found)
-            totals[job.n].add(found)
+                missing = checkpoint.restore(job, replicates, totals[job.n])
+            chunks += split(job, missing, executor)
+        with closing(run_chunks(chunks, executor)) as finished:  # type: ignore[type-var]
+            for (job, numbers), found in with_progress(finished, len(chunks), "study"):
+                if checkpoint is not None:
+                    checkpoint.save(job, numbers, found)
+                totals[job.n].add(found)
     return list(totals.values())

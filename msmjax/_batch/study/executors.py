@@ -2,10 +2,11 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from typing import Any
 
 from msmjax._batch.study.job import Job, run_chunk
+from msmjax._batch.study.lost_workers import is_cut_off
 from msmjax._batch.study.totals import Totals
 from msmjax._batch.threads import in_threads, n_workers
 
@@ -69,16 +70,24 @@ def _locally(chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Totals]]:
 
 def _submitted(chunks: Sequence[Chunk], executor: Any) -> Iterator[tuple[Chunk, Totals]]:
     most_waiting = max(_LEAST_WAITING, 4 * _n_slots(executor))
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
+    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     waiting: dict[Future, Chunk] = {}
     try:
         for index, (job, replicates) in enumerate(chunks):
-            waiting[executor.submit(run_chunk, job, index, replicates)] = job, replicates
+            waiting[pool.submit(run_chunk, job, index, replicates)] = job, replicates
             while len(waiting) >= (most_waiting if index + 1 < len(chunks) else 1):
                 # The timeout lets Ctrl-C through on every platform.
-                for future in wait(waiting, 0.5, FIRST_COMPLETED).done:
+                done = wait(waiting, 0.5, FIRST_COMPLETED).done
+                # Finished chunks come before a failure, so that a checkpoint keeps them.
+                for future in sorted(done, key=_failed):
                     yield waiting.pop(future), future.result()
+                if not done and is_cut_off(executor):
+                    raise CancelledError
     finally:
-        for future in waiting:
+        # Without its scheduler, Dask would log an error for each of them.
+        for future in () if is_cut_off(executor) else waiting:
             future.cancel()
+
+
+def _failed(future: Future) -> bool:
+    return future.cancelled() or future.exception() is not None
