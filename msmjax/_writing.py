@@ -21,7 +21,7 @@ def atomically(path: Path) -> Iterator[Path]:
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     is_ordinary = old is None or stat.S_ISREG(old.st_mode)
     folder = target.parent if is_ordinary else path.parent
-    scratch = folder / f".{uuid.uuid4().hex}{path.suffix.lower()}"
+    scratch = folder / f".{uuid.uuid4().hex}.part"
     try:
         # Only its owner can read it until it has the old file's rights.
         scratch.touch(0o666 if old is None else 0o600, exist_ok=False)

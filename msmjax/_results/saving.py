@@ -100,7 +100,7 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
         for name, column in frame.items()
         if column.dtype.kind in "iu" and (column.abs() >= _TOO_MANY_DIGITS).any()
     ]
-    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+    with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
         frame.astype(dict.fromkeys(long_ids, "string")).to_excel(
             writer, index=False, sheet_name="result"
         )
@@ -163,6 +163,6 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
     try:
         with atomically(path) as scratch:
-            with_visible_labels(figure).savefig(scratch, dpi=150)
+            with_visible_labels(figure).savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
     finally:
         pyplot.close(figure)

@@ -12,7 +12,9 @@ from msmjax._tables.files.decode import OTHER_PAGES
 from msmjax._tables.files.support import optional
 
 # R's numbers for the types that rdata does not parse. Fitted models and functions hold them.
-_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 247, 248, 250, 252
+_WEAK_REFERENCE, _RAW, _BASE_NAMESPACE, _UNBOUND = 23, 24, 250, 252
+# A persistent object, a package and a namespace are stored as their names.
+_BY_NAME = (247, 248, 249)
 # Within byte code, these types have a form of their own.
 _IN_BYTE_CODE = (2, 6, 21, 239, 240, 243, 244)
 _LATIN1, _UTF8 = 4, 8
@@ -122,14 +124,14 @@ def _parse_past_unknown_types(library: Any, body: bytes) -> Any:
             kind, has_attributes = flags & 0xFF, flags & 0x200
             if kind == _RAW:
                 self.parse_string(self.parse_int())
-            elif kind in (_PERSISTENT, _PACKAGE):
+            elif kind in _BY_NAME:
                 self.parse_int()
                 for _ in range(self.parse_int()):
                     self.parse_R_object(seen)
             elif kind not in (_WEAK_REFERENCE, _BASE_NAMESPACE, _UNBOUND):
                 self.put_back = flags
                 return super().parse_R_object(seen)
-            if kind in (_WEAK_REFERENCE, _PERSISTENT, _PACKAGE):
+            if kind in (_WEAK_REFERENCE, *_BY_NAME):
                 seen.append(nothing)
             if has_attributes:
                 self.parse_R_object(seen)
