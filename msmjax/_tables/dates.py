@@ -34,7 +34,7 @@ _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9
 _SHORT_ISO = re.compile(r"[0-9]{2}-[0-9]{2}-[0-9]{2}(?![0-9])")
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
-_OFFSET = r"(:[0-9]{2}(?:\.[0-9]+)?) ?(?:Z|[-+][0-9:]{2,8})$"
+_OFFSET = re.compile(r"(.*:[0-9]{2}(?:\.[0-9]+)?) ?[-+][0-9:]{2,8}")
 
 # Keys of a column's `attrs`: the periods that the file counts, such as months, and that the file
 # holds instants in UTC without the zone that they were entered in.
@@ -219,18 +219,22 @@ def _on_24_hours(clock: str) -> str:
 
 
 def _parse(found: list, order: str) -> _Moments:
-    written = list(found)
+    written, with_offset = list(found), {}
     for at in cells.not_matching(found, _ISO):
-        written[at] = _iso(found[at], order)
-    texts = pd.Series(written, dtype=object)
-    clocks = texts.str.replace(_OFFSET, r"\1", regex=True)
-    utc, local = _from_iso(texts.where(clocks != texts)), _from_iso(clocks)
-    local[(clocks != texts).to_numpy(bool) & np.isnan(utc)] = np.nan
+        written[at] = text = _iso(found[at], order)
+        if text and len(text) > 16 and (match := _OFFSET.fullmatch(text)):
+            with_offset[at], written[at] = text, match[1]
+    local = _from_iso(written)
+    utc = np.where([bool(text) and text[-1] == "Z" for text in written], local, np.nan)
+    if shifted := list(with_offset):
+        utc[shifted] = _from_iso(list(with_offset.values()))
+        local[shifted] = np.where(np.isnan(utc[shifted]), np.nan, local[shifted])
     return _Moments(utc, local)
 
 
-def _from_iso(texts: pd.Series) -> Days:
-    return _days(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
+def _from_iso(texts: list) -> Days:
+    column = pd.Series(texts, dtype=object)
+    return _days(pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True))
 
 
 def _days(column: pd.Series) -> Days:

@@ -98,6 +98,11 @@ def test_time_differences():
     assert msm.read(frame).records.exit == [1.5]
 
 
+def test_a_header_with_a_hash_above_dates_alone():
+    text = "#no,origin,death_date,death_status\nA,Jan 5 2020,Mar 5 2020,yes\n"
+    assert read_text(text).records.exit.tolist() == [60]
+
+
 def one_death(origin, death):
     return pd.DataFrame({"origin": origin, "death_date": death, "death_status": 1})
 

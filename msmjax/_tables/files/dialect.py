@@ -48,7 +48,7 @@ def sniff(data: bytes, options: Options) -> Dialect:
     lines = [line + "\n" for line in text.split("\n", _SAMPLE_LINES)]
     if len(lines) > _SAMPLE_LINES or len(data) > _SAMPLE_BYTES:
         lines.pop()
-    if (found := _below_comments(lines)) is not None:
+    if (found := _below_comments(lines, options)) is not None:
         return _with_row_names(found, text)
     titles = lines[:MOST_TITLE_ROWS]
     for at, line in enumerate(titles):
@@ -65,15 +65,16 @@ def sniff(data: bytes, options: Options) -> Dialect:
     return _with_row_names(_by_shape(lines), text)
 
 
-def _below_comments(lines: list[str]) -> Dialect | None:
+def _below_comments(lines: list[str], options: Options) -> Dialect | None:
     """cBioPortal describes each column in lines that start with #, above the real header."""
     at = next((at for at, line in enumerate(lines) if not line.startswith("#")), 0)
     for separator in ("\t", *_SEPARATORS) if at else ():
-        first, last, names = (_cells(lines[k], separator) for k in (0, at - 1, at))
-        if not 1 < len(names) == len(first) == len(last):
+        *comments, names = (_cells(line, separator) for line in lines[: at + 1])
+        if len(names) < 2 or len(names) not in map(len, comments):
             continue
-        # NumPy's header starts with # too, but what follows it holds numbers.
-        if any(is_number(name) or name.strip()[:1].isdigit() for name in names):
+        # NumPy's header starts with # too, and what follows it is data.
+        is_data = is_header(comments[-1], options) or any(map(is_number, names))
+        if is_data and not is_header(names, options):
             return None
         found = _below(lines, at, separator)
         return found if _is_regular(found) else None
