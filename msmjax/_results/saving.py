@@ -35,8 +35,16 @@ def with_visible_labels(figure: "Figure") -> "Figure":
     """No font draws a control character, and an SVG file that holds one does not open."""
     from matplotlib.text import Text
 
+    def shown(text: Text) -> str:
+        return visible(text.get_text().replace("\t", " "))
+
+    # The labels of ticks are made again at each drawing, so they must be set on their axis.
+    for axis in (axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)):
+        labels = axis.get_ticklabels()
+        if any(shown(label) != label.get_text() for label in labels):
+            axis.set_ticks(axis.get_ticklocs(), [shown(label) for label in labels])
     for text in figure.findobj(Text):
-        text.set_text(visible(text.get_text().replace("\t", " ")))
+        text.set_text(shown(text))
     return figure
 
 

@@ -28,7 +28,9 @@ AWKWARD = ["a\rb", 'c"\r\nd', "e\x1b[31mf", "g\x01h"]
 
 class Plotted(msm.Result):
     def plot(self):
-        return panel_grid(1, self.title)[0]
+        figure, (panel,) = panel_grid(1, self.title)
+        panel.set_yticks([0.5], [self.title])
+        return figure
 
 
 def save(path):
@@ -186,6 +188,6 @@ def test_control_characters_are_shown_to_people_as_escapes(tmp_path):
     assert repr(result).split() == [r"g\x01h", "arm", r"e\x1bf"]
     result.save(tmp_path / "a.svg")
     assert ElementTree.parse(tmp_path / "a.svg").getroot().tag.endswith("svg")
-    assert r"g\x01h" in (tmp_path / "a.svg").read_text()
+    assert (tmp_path / "a.svg").read_text().count(r"g\x01h") == 2
     page = Report("page", [tagged("p", "a\rb"), picture(result.plot(), "plot")], [])
     assert r"<p>a\rb</p>" in page.to_html()
