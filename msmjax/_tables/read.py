@@ -61,7 +61,7 @@ def read(
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
         decimal: "." or ",", where the numbers do not show it.
         encoding: The code page of a file that is not Unicode, such as "cp1250".
-        sheet: The sheet of a workbook, or the data frame in an .rda file.
+        sheet: The sheet of a workbook, or the table in an .rda or .xpt file.
 
     Raises:
         DataError: The data is wrong or ambiguous. The message names the rows and the fix.

@@ -44,6 +44,10 @@ class Table(Header):
     ) -> None:
         self.frame, self.row_word, self.codes = frame, row_word, codes or {}
         self.categories_are_text = categories_are_text
+        # Columns as a role reads them, where the file says more than the plain numbers in `frame`.
+        self.meant: dict[Hashable, pd.Series] = {}
+        # The options that the file itself gives. The user's come first.
+        self.implied: dict[str, Any] = {}
         self._start(options, options)
 
     def _start(self, options: Options, given: Options) -> None:
@@ -61,14 +65,18 @@ class Table(Header):
     def afresh(self, options: Options, given: Options | None = None) -> "Table":
         """The same cells, to be read from the start under other options."""
         table = copy(self)
-        table._start(options, given or options)
+        implied = {name: x for name, x in self.implied.items() if getattr(options, name) is None}
+        table._start(options.updated(implied), given or options)
         return table
 
     def without(self, rows: np.ndarray) -> "Table":
         """The table less these rows, to be read from the start."""
         table, kept = self.afresh(self.options, self.given), np.delete(np.arange(len(self)), rows)
         table.frame = self.frame.take(kept)
-        table.codes = {name: column.take(kept) for name, column in self.codes.items()}
+        table.codes, table.meant = (
+            {name: column.take(kept) for name, column in columns.items()}
+            for columns in (self.codes, self.meant)
+        )
         return table
 
     def __len__(self) -> int:
@@ -91,6 +99,8 @@ class Table(Header):
         self.remarks.append(Remark(text, warns=True))
 
     def at(self, position: int) -> pd.Series:
+        if self.names[position] in self.meant:
+            return self.meant[self.names[position]]
         if position not in self._columns:
             frame, name = self.frame, self.names[position]
             self._columns[position] = (

@@ -64,7 +64,7 @@ def _since_origin(
     unit = table.option("unit") or "days"
     times = _less_origin(table, days, start)
     for role in roles:
-        table.meanings[table.position(role)] = f"dates, as {unit} since the origin"
+        table.meanings.setdefault(table.position(role), f"dates, as {unit} since the origin")
     return {role: time / DAYS_PER_UNIT[unit] for role, time in times.items()}
 
 

@@ -162,6 +162,11 @@ def test_adtte_keeps_its_other_columns_and_takes_names():
     assert data.varying.empty
 
 
+def test_the_ids_of_a_standard_are_opaque():
+    data = read_text("USUBJID,PARAMCD,AVAL,CNSR\n007,OS,4,0\n7,OS,5,1\n")
+    assert data.ids.tolist() == ["007", "7"]
+
+
 def test_one_parameter_of_adtte():
     data = read_text(ADTTE, states=["start", "PFS"])
     assert records_of(data.stays) == [(0, 0, 4, 0, 1), (1, 0, 6, 0, 1), (2, 0, 2, 0, 1), STAYS[-1]]
