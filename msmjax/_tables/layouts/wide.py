@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from msmjax._tables import cells
+from msmjax._tables.advice import MissingValues
 from msmjax._tables.assemble import Draft
 from msmjax._tables.header import folded
 from msmjax._tables.layouts.entries import Entries, draft_of
@@ -63,11 +64,10 @@ def _refuse_unknown(table: Table, column: StateRoles, empty: Bool[np.ndarray, "r
         return
     codes, found = cells.distinct(table.peek(role))
     doubts = [str(cell).strip().lower() in NOT_KNOWN for cell in found]
-    table.refuse_missing(
-        empty & np.array([*doubts, False])[codes],
-        f"Column {table.name(role)} does not say whether the state was reached",
-        "Give the time, or leave the cell empty if it was not reached.",
-    )
+    if (unknown := empty & np.array([*doubts, False])[codes]).any():
+        fault = table.fault_in_values(unknown, role, "does not say whether the state was reached")
+        fix = "Give the time, or leave the cell empty if it was not reached."
+        raise MissingValues(fault.removesuffix("."), fix, np.flatnonzero(unknown))
 
 
 def _require_time(table: Table, column: StateRoles, lacking: Bool[np.ndarray, "row"]) -> None:
