@@ -1,5 +1,6 @@
 """Commands for regression models and their predictions."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,10 @@ def _references(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
     pairs = [text.partition("=") for text in texts]
     if not all(column and equals for column, equals, _ in pairs):
         raise click.BadParameter("give a column and its category, as in rx=Obs.")
-    return {column.strip(): category.strip() for column, _, category in pairs} or None
+    references = {column.strip(): category.strip() for column, _, category in pairs}
+    if any(references[column.strip()] != category.strip() for column, _, category in pairs):
+        raise click.BadParameter("a column has two reference categories. Keep one.")
+    return references or None
 
 
 def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -86,6 +90,11 @@ _prediction = flags.flags(
 )
 @click.option("--ties", type=flags.one_of("efron", "breslow"), help="[default: efron]")
 @_prediction
+@click.option(
+    "--form",
+    type=flags.one_of("product", "exponential"),
+    help="A prediction multiplies the steps I + dA, or exp(dA).  [default: product]",
+)
 @click.option("--entered", type=float, help="Semi-Markov: when the state held at s was entered.")
 @click.option("--n-paths", type=int, help="Semi-Markov: simulated paths.  [default: 10000]")
 @flags.switch("--no-limits", "Predict without the bootstrap.")
@@ -101,9 +110,16 @@ _prediction = flags.flags(
 @flags.shows_result
 def cox(data: Any, **options: Any) -> Any:
     """What do covariates do to each transition, and what is a patient's outlook?"""
-    asked = _new_patients(options) | _taken(options, "s", "times", "entered", "n_paths")
+    asked = _new_patients(options) | _taken(options, "s", "times", "form", "entered", "n_paths")
     asked |= _taken(options, "ci", "n_boot", "seed", "chunk_size", "max_memory")
     asked |= {"se": None} if options.pop("no_limits", False) else {}
+    if asked and options.get("se", "auto") != "auto":
+        warnings.warn(
+            "--se is for the coefficients, and has no effect on a prediction, whose limits come "
+            "from the bootstrap.",
+            msm.MsmWarning,
+            stacklevel=1,
+        )
     fit = msm.cox(data, **options)
     return fit.predict(**asked, **_taken(options, "level")) if asked else fit
 

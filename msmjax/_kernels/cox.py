@@ -54,6 +54,9 @@ class CoxFit(NamedTuple):
     log_likelihood: Float[Array, " replicate"]
     # Covariates x have the hazard increments `hazard * exp(x @ coefficients - offset)`.
     hazard: OnGrid
+    # Likewise the chance of the move at each time: the events over the whole risk set. Efron's
+    # hazard is larger, because it lets tied events thin their own risk set, and can exceed 1.
+    chance: OnGrid
     offset: Float[Array, " replicate"]
     converged: Bool[Array, " replicate"]
     # The likelihood levels off while these coefficients run to infinity.
@@ -198,6 +201,7 @@ def fit_cox(
         information * spread[:, None] * spread[None],
         value,
         model.hazard(sets),
+        model.events / sets.total,
         sets.offset + (model.centre / model.spread) @ coefficients,
         converged & jnp.isfinite(value),
         unbounded,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .inputs import Floats, case_weights, times_from
 
 
-class CoxEstimate(NamedTuple):
+class _CoxFields(NamedTuple):
     coefficients: Floats
     information: Floats
     # [row, term]: each row's part of the score, per unit of its weight.
@@ -17,6 +17,12 @@ class CoxEstimate(NamedTuple):
     log_likelihood: float
     # The increments of the cumulative hazard at x = 0, by event time.
     baseline: dict[float, float]
+
+
+class CoxEstimate(_CoxFields):
+    # The chance of the move at x = 0, by event time: the events over the whole risk set. It is
+    # `baseline` under Breslow's rule. It is no field, so that the tuple still unpacks into five.
+    chances: dict[float, float] | None = None
 
 
 def cox(
@@ -38,12 +44,12 @@ def cox(
 
     def at(beta: Floats) -> CoxEstimate:
         information, residuals = np.zeros((len(beta), len(beta))), np.zeros(x.shape)
-        value, baseline = 0.0, {}
+        value, baseline, chances = 0.0, {}, {}
         for u in np.unique(stop[moved & (w > 0)]).tolist():
             at_risk, tied = (start < u) & (u <= stop), moved & (stop == u) & (w > 0)
             d, mean_weight = tied.sum(), w[tied].mean()
             value += w[tied] @ x[tied] @ beta
-            baseline[u] = 0.0
+            baseline[u], chances[u] = 0.0, w[tied].sum() / (w @ (np.exp(x @ beta) * at_risk))
             for k in range(d):
                 risk = np.exp(x @ beta) * (at_risk - (ties == "efron") * k / d * tied)
                 total = w @ risk
@@ -52,7 +58,9 @@ def cox(
                 baseline[u] += mean_weight / total
                 information += mean_weight * (centred.T * w * risk) @ centred / total
                 residuals += (tied / d - mean_weight * risk / total)[:, None] * centred
-        return CoxEstimate(beta, information, residuals, value, baseline)
+        fit = CoxEstimate(beta, information, residuals, value, baseline)
+        fit.chances = chances
+        return fit
 
     fit = at(np.zeros(x.shape[1]))
     for _ in range(50):
@@ -64,21 +72,33 @@ def cox(
 
 
 def cox_transitions(
-    fits: Mapping[tuple[int, int], CoxEstimate], x: ArrayLike, s: float, times: ArrayLike
+    fits: Mapping[tuple[int, int], CoxEstimate],
+    x: ArrayLike,
+    s: float,
+    times: ArrayLike,
+    *,
+    form: str = "product",
 ) -> Floats:
     """[time, from, to]: the product of I + dA(u | x) over (s, t], from a fit for each move.
 
-    Where the hazards of leaving a state sum to more than 1, they are scaled to 1.
+    dA holds the chances of the moves; where those of leaving a state sum to more than 1, they are
+    scaled to 1. With ``form="exponential"`` the factors are exp(dA), and dA holds the hazards.
     """
+    if form not in ("product", "exponential"):
+        raise ValueError(f"form is 'product' or 'exponential', not {form!r}.")
     size, result = 1 + max(map(max, fits)), []
     for t in times_from(s, times):
         p = np.eye(size)
         for u in sorted({u for fit in fits.values() for u in fit.baseline if s < u <= t}):
             moves = np.zeros((size, size))
             for edge, fit in fits.items():
-                moves[edge] = fit.baseline.get(u, 0) * np.exp(np.asarray(x) @ fit.coefficients)
-            moves /= np.maximum(moves.sum(axis=1, keepdims=True), 1)
-            p = p @ (moves + np.diag(1 - moves.sum(axis=1)))
+                steps = fit.chances if form == "product" and fit.chances else fit.baseline
+                moves[edge] = steps.get(u, 0) * np.exp(np.asarray(x) @ fit.coefficients)
+            if form == "exponential":
+                p = p @ _exponential(moves - np.diag(moves.sum(axis=1)))
+            else:
+                moves /= np.maximum(moves.sum(axis=1, keepdims=True), 1)
+                p = p @ (moves + np.diag(1 - moves.sum(axis=1)))
         result.append(p)
     return np.array(result)
 

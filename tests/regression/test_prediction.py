@@ -64,7 +64,7 @@ def test_a_graph_with_cycles_and_delayed_entry():
 
 def test_each_replicate_refits_the_resampled_patients(x64):
     fit, frame = colon_fit(), colon()
-    refits, units = refitted_models(fit._data, list(fit._fits.values()), 0)
+    refits, units = refitted_models(fit._follow_up.data, list(fit._fits.values()), 0)
     counts = np.asarray(units.draw(np.arange(2)))[refits.subject[0, :922]]
     replicates = []
     for count in counts.T:

@@ -1,7 +1,7 @@
 """One Cox model: its rows on a grid of event times, its fit and its covariance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -9,18 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from msmjax._analyses.regression.collinearity import Aliasing
 from msmjax._analyses.regression.equations import Equation
-from msmjax._analyses.regression.reporting import (
-    Square,
-    Vector,
-    fit_warning,
-    no_events,
-    refuse_collinear,
-    sandwich,
-)
-from msmjax._analyses.regression.spells import people_and_weights
+from msmjax._analyses.regression.reporting import Square, Vector, fit_warning, no_events, sandwich
+from msmjax._analyses.regression.spells import people_of, sampling_weights
 from msmjax._batch.capacity import padded, reserve
 from msmjax._errors import listed
+from msmjax._estimators.cox_prediction import Form
 from msmjax._kernels.cox import CoxRows, Ties, fit_cox, score_residuals
 from msmjax._tables.histories import Histories
 
@@ -43,8 +38,12 @@ class CoxProblem:
         event = equation.spells.target == target
         return CoxProblem(equation, event, np.unique(equation.spells.exit[event]), ties)
 
+    def without(self, terms: Bool[np.ndarray, " term"]) -> "CoxProblem":
+        """These columns become zeros, which the fit passes over, so that no shape changes."""
+        return replace(self, equation=replace(self.equation, matrix=self.equation.matrix * ~terms))
+
     def rows(self, n_rows: int, n_slots: int, n_terms: int, weight: np.ndarray | None) -> CoxRows:
-        """Padded to these sizes. `weight` is each subject's sampling weight."""
+        """Padded to these sizes. `weight` is each spell's sampling weight."""
         spells, matrix = self.equation.spells, self.equation.matrix
         entry, exit = (
             np.searchsorted(self.times, times, side="right").astype(np.int32)
@@ -57,23 +56,28 @@ class CoxProblem:
             padded(self.event, n_rows),
             n_slots,
             self.ties,
-            None if weight is None else padded(weight[spells.subject], n_rows, 1),
+            None if weight is None else padded(weight, n_rows, 1),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCox:
+    # Without the aliased terms.
     problem: CoxProblem
+    aliasing: Aliasing
     # Where the search stopped, which is finite even for an infinite coefficient.
     coefficients: Vector
-    # See `CoxFit.hazard`.
-    hazard: Float[np.ndarray, " slot"]
+    # See `CoxFit.hazard` and `CoxFit.chance`.
+    baselines: dict[Form, Float[np.ndarray, " slot"]]
     offset: float
     # As they are reported.
     coef: Vector
     std_error: Vector
     log_likelihood: float
-    notes: list[str]
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.problem.times) + 1
 
 
 def _inverse(information: Square) -> Square:
@@ -107,18 +111,20 @@ def _run_away(fit: Any, covariance: Square, at_zero: Any, ranges: Vector) -> np.
     return vanished & (size * ranges > 10) & (variance > (5 * size) ** 2)
 
 
-def fit_transition(data: Histories, problem: CoxProblem, name: str, robust: bool) -> FittedCox:
-    terms, subject = problem.equation.design.terms, problem.equation.spells.subject
-    zeros, unknown = np.zeros(len(terms)), np.full(len(terms), np.nan)
+def fit_transition(data: Histories, problem: CoxProblem, robust: bool) -> FittedCox:
+    spells, matrix = problem.equation.spells, problem.equation.matrix
+    n_spells, n_terms = matrix.shape
+    zeros, unknown = np.zeros(n_terms), np.full(n_terms, np.nan)
     if not len(problem.times):
-        return FittedCox(problem, zeros, np.zeros(1), 0, unknown, unknown, 0, [no_events(name)])
-    count, weight = people_and_weights(data)
-    n_rows, n_slots = reserve("cox", [len(subject), len(problem.times) + 1])
+        nothing: dict[Form, np.ndarray] = {"product": np.zeros(1), "exponential": np.zeros(1)}
+        return FittedCox(problem, Aliasing.none(n_terms), zeros, nothing, 0, unknown, unknown, 0)
+    weight = sampling_weights(data, spells)
+    n_rows, n_slots = reserve("cox", [n_spells, len(problem.times) + 1])
     sampling_weight = None if data.weight is None else weight
-    weights = padded((count * weight)[subject, None], n_rows)
-    ranges = np.ptp(problem.equation.matrix, axis=0)
+    weights = padded((people_of(data)[spells.subject] * weight)[:, None], n_rows)
+    ranges = np.ptp(matrix, axis=0)
     with jax.enable_x64(True):
-        rows = jax.device_put(problem.rows(n_rows, n_slots, len(terms), sampling_weight))
+        rows = jax.device_put(problem.rows(n_rows, n_slots, n_terms, sampling_weight))
 
         def run(start: Vector, steps: int) -> Any:
             fit = _fit(rows, weights, start, np.asarray(steps))  # type: ignore[arg-type]
@@ -127,38 +133,55 @@ def fit_transition(data: Histories, problem: CoxProblem, name: str, robust: bool
         # Collinearity is judged at 0, where an infinite coefficient cannot be mistaken for it.
         at_zero = run(zeros, 0)
         varies = np.diag(at_zero.information) > 1e-13 * ranges**2 * weights[:, 0].sum()
-        information = at_zero.information * np.outer(varies, varies)
-        refuse_collinear(name, terms, information, at_zero.aliased | ~varies)
-        fit = _in_short_calls(run, at_zero, n_rows * (len(terms) + 1))
+        aliased = at_zero.aliased | ~varies
+        aliasing = Aliasing.none(n_terms)
+        if aliased.any():
+            information = at_zero.information * np.outer(varies, varies)
+            aliasing = Aliasing.of(
+                aliased, information, matrix[np.asarray(rows.watched)[:n_spells]]
+            )
+            problem = problem.without(aliased)
+            rows = jax.device_put(problem.rows(n_rows, n_slots, n_terms, sampling_weight))
+            at_zero = run(zeros, 0)
+        fit = _in_short_calls(run, at_zero, n_rows * (n_terms + 1))
         usable = np.isfinite(fit.information).all()
         covariance = _inverse(fit.information) if usable else np.diag(unknown)
         infinite = fit.unbounded | fit.aliased | _run_away(fit, covariance, at_zero, ranges)
-        if robust and terms:
+        if robust and n_terms:
             scores = np.asarray(_residuals(rows, weights, fit.coefficients[:, None]))
-            covariance = sandwich(data, subject, scores[: len(subject), :, 0], covariance)
-    notes = []
+            covariance = sandwich(data, spells, scores[:n_spells, :, 0], covariance)
     coef = np.where(infinite, np.copysign(np.inf, fit.coefficients), fit.coefficients)
-    if not fit.converged:
-        coef = unknown
-        notes.append(
-            f"The fit of transition {name} did not converge, so it has no estimates. The usual "
-            "cause is an infinite coefficient: the terms put the events in perfect order. Give "
-            "this transition fewer terms."
-        )
-    elif infinite.any():
-        notes.append(
-            f"For transition {name}, the coefficient of "
-            f"{listed([term for term, bad in zip(terms, infinite, strict=True) if bad])} is "
-            "infinite: the likelihood rises without end, as when a category has no events. "
-            "Predictions use the limit. Merge categories, or give this transition fewer terms."
-        )
+    coef = np.where(aliased | ~fit.converged, np.nan, coef)
+    own_slots = slice(len(problem.times) + 1)
     return FittedCox(
         problem,
+        aliasing,
         fit.coefficients if fit.converged else unknown,
-        fit.hazard[: len(problem.times) + 1],
+        {"product": fit.chance[own_slots], "exponential": fit.hazard[own_slots]},
         float(fit.offset),
         coef,
         np.sqrt(np.where(np.isfinite(coef), np.abs(np.diag(covariance)), np.nan)),
         float(fit.log_likelihood) if fit.converged else np.nan,
-        [fit_warning(note) for note in notes],
     )
+
+
+def report_fit(fit: FittedCox, name: str) -> list[str]:
+    """Warn of a degenerate fit."""
+    if not len(fit.problem.times):
+        return [no_events(name)]
+    if np.isnan(fit.log_likelihood):
+        note = (
+            f"The fit of transition {name} did not converge, so it has no estimates. The usual "
+            "cause is an infinite coefficient: the terms put the events in perfect order. Give "
+            "this transition fewer terms."
+        )
+        return [fit_warning(note)]
+    terms = fit.problem.equation.design.terms
+    if infinite := [terms[k] for k in np.flatnonzero(np.isinf(fit.coef))]:
+        note = (
+            f"For transition {name}, the coefficient of {listed(infinite)} is infinite: the "
+            "likelihood rises without end, as when a category has no events. Predictions use the "
+            "limit. Merge categories, or give this transition fewer terms."
+        )
+        return [fit_warning(note)]
+    return []

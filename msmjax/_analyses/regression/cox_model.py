@@ -1,18 +1,24 @@
 """Cox models for the transitions."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmjax._analyses.options import Options, check_choice, check_level
-from msmjax._analyses.regression.cox_fitting import CoxProblem, FittedCox, fit_transition
+from msmjax._analyses.regression.collinearity import report_aliasing
+from msmjax._analyses.regression.cox_findings import FollowUp
+from msmjax._analyses.regression.cox_fitting import (
+    CoxProblem,
+    FittedCox,
+    fit_transition,
+    report_fit,
+)
 from msmjax._analyses.regression.cox_prediction import predict_transitions
 from msmjax._analyses.regression.equations import (
-    Equation,
     Formulas,
     Reference,
     arrow,
@@ -22,10 +28,12 @@ from msmjax._analyses.regression.equations import (
     used_columns,
 )
 from msmjax._analyses.regression.formula import Formula, find_column
+from msmjax._analyses.regression.omissions import at_risk_only, recording_notes, with_covariates
 from msmjax._analyses.regression.reporting import coefficient_frame, describe_errors, is_robust
-from msmjax._analyses.regression.spells import Spells, exact_spells, subjects_of
+from msmjax._analyses.regression.spells import Spells, count_moves, exact_spells, subjects_of
 from msmjax._analyses.sampling_checks import check_recording
-from msmjax._errors import DataError, DataWarning, warn
+from msmjax._errors import DataError, DataWarning, MsmWarning, warn
+from msmjax._estimators.cox_prediction import Form
 from msmjax._kernels.graph import Edge, Graph
 from msmjax._results.coefficients import Coefficients
 from msmjax._results.estimates import Estimates
@@ -51,12 +59,12 @@ class CoxModel(Coefficients):
         title: str,
         frame: pd.DataFrame,
         notes: list[str],
-        data: Histories,
+        follow_up: FollowUp,
         model: str,
         fits: dict[Edge, FittedCox],
     ) -> None:
         super().__init__(title, frame, notes, sum(fit.log_likelihood for fit in fits.values()))
-        self._data, self._model, self._fits = data, model, fits
+        self._follow_up, self._model, self._fits = follow_up, model, fits
 
     def predict(
         self,
@@ -64,6 +72,7 @@ class CoxModel(Coefficients):
         *,
         s: ArrayLike = 0,
         times: ArrayLike | None = None,
+        form: str = "product",
         entered: float | None = None,
         n_paths: int | None = None,
         se: str | None = "auto",
@@ -82,6 +91,9 @@ class CoxModel(Coefficients):
             s: one or several starting times.
             times: the values of t. By default every jump after s, or for the semi-Markov model
                 100 even steps to the end of follow-up.
+            form: "product" multiplies the steps I + dA, and without covariates is the
+                Aalen-Johansen estimate. "exponential" multiplies their matrix exponentials, as R's
+                `survfit` does for a Cox model, and suits patients at high risk in small data.
             entered: for the semi-Markov model, when the state held at s was entered. By default
                 at s, or at 0 for a state with no way in.
             n_paths: for the semi-Markov model, the paths simulated from each state; 10,000.
@@ -91,7 +103,8 @@ class CoxModel(Coefficients):
 
         Returns:
             A result whose frame has patient, the covariates, s, time, from_state, to_state,
-            estimate, std_error, lower and upper; after simulation also mc_error, the Monte Carlo
+            estimate, std_error, lower, upper and at_risk, the subjects under observation in
+            from_state just before the time. After simulation it also has mc_error, the Monte Carlo
             standard error of the estimate.
         """
         if self._model == "time-dependent":
@@ -102,6 +115,7 @@ class CoxModel(Coefficients):
         reset = self._model == "semi-markov"
         if not reset and (entered is not None or n_paths is not None):
             raise ValueError("entered and n_paths apply to model='semi-markov'. Leave them out.")
+        check_choice("form", form, ("product", "exponential"))
         check_choice("se", se, ("auto", "bootstrap", "none", None))
         check_choice(
             "ci", ci, ("auto", "percentile", "basic", "linear", "log", "log-log", "cloglog")
@@ -115,9 +129,19 @@ class CoxModel(Coefficients):
             chunk_size=chunk_size,
             max_memory=max_memory,
         ).resolved(scale="probability", has_formula=False, weighted=False)
+        if options.se is None and (ci != "auto" or level != 0.95):
+            warn("ci and level have no effect, because se=None gives no limits.", MsmWarning)
         paths = (10_000 if n_paths is None else n_paths) if reset else None
         return predict_transitions(
-            self._data, self._fits, new_data, s, times, entered, paths, options
+            self._follow_up,
+            self._fits,
+            new_data,
+            s,
+            times,
+            entered,
+            paths,
+            cast(Form, form),
+            options,
         )
 
 
@@ -141,26 +165,22 @@ def _clock_reset(data: Histories, graph: Graph, spells: Spells) -> Spells:
     return spells._replace(start=np.where(np.isinf(spells.start), -np.inf, start), exit=exit)
 
 
-def _per_transition(
-    data: Histories, graph: Graph, formula: Formulas, reference: Reference | None, reset: bool
-) -> dict[Edge, Equation]:
-    formulas = formulas_by_edge(data, graph.edges, formula)
-    spells = exact_spells(data, used_columns(list(formulas.values())))
-    spells = _clock_reset(data, graph, spells) if reset else spells
-    rows = {edge: spells.source == edge[0] for edge in graph.edges}
-    return build_equations(data, spells, formulas, rows, reference)
+def _rows(graph: Graph, spells: Spells, edges: Iterable[Edge]) -> dict[Edge, np.ndarray]:
+    """The spells at risk of each transition."""
+    return {(h, j): np.isin(spells.source, graph.transient if h == _ANY else h) for h, j in edges}
 
 
 def _time_dependent(
-    data: Histories, graph: Graph, text: Formulas, reference: Reference | None
-) -> dict[Edge, Equation]:
+    data: Histories, graph: Graph, text: Formulas
+) -> tuple[Histories, dict[Edge, Formula]]:
+    """The data with the covariate `state`, and a formula for each absorbing state."""
     if find_column("state", columns_of(data)) is not None:
         raise DataError("The time-dependent model adds a covariate 'state'. Rename your column.")
     ends = [state for state in graph.absorbing if graph.origins(state)]
-    if not ends or len(graph.transient) < 2:
+    if not ends or np.isin(graph.transient, data.records.source).sum() < 2:
         raise DataError(
-            "The time-dependent model needs an intermediate state and an absorbing one. "
-            "Use model='markov'."
+            "The time-dependent model needs an intermediate state that somebody is in, and an "
+            "absorbing one. Use model='markov'."
         )
     state = pd.Categorical.from_codes(data.records.source, pd.Index(data.states))
     data = replace(data, varying=data.varying.assign(state=state))
@@ -168,10 +188,7 @@ def _time_dependent(
     if "state" not in formula.columns.values():
         others = formula.text.strip().removeprefix("~").strip() or "1"
         formula = Formula.parse(f"state + {others}", columns_of(data))
-    spells = exact_spells(data, used_columns([formula]))
-    formulas = {(_ANY, end): formula for end in ends}
-    rows = dict.fromkeys(formulas, np.isin(spells.source, graph.transient))
-    return build_equations(data, spells, formulas, rows, reference)
+    return data, {(_ANY, end): formula for end in ends}
 
 
 def cox(
@@ -181,6 +198,7 @@ def cox(
     model: str = "markov",
     ties: str = "efron",
     reference: Reference | None = None,
+    missing: str | None = None,
     se: str = "auto",
     level: float = 0.95,
 ) -> CoxModel:
@@ -194,6 +212,8 @@ def cox(
             or "time-dependent" (the hazard of absorption, with the covariate `state`).
         ties: "efron" or "breslow".
         reference: the reference category of some columns, such as `{"rx": "Obs"}`.
+        missing: "drop" leaves out, with a warning, what lacks a covariate; "error" refuses it. By
+            default it is as the data was read, which is "error" unless `read` was told otherwise.
         se: "model" or "robust". "auto" is robust under sampling weights, else model-based.
         level: the confidence level.
 
@@ -209,21 +229,29 @@ def cox(
     check_choice("model", model, tuple(_TITLES))
     check_choice("ties", ties, ("efron", "breslow"))
     check_level(level)
-    histories = read(data)
+    histories = read(data, missing=missing)
     robust = is_robust(se, histories)
     graph = Graph(len(histories.states), histories.stay_edges)
     if model == "time-dependent":
-        equations = _time_dependent(histories, graph, formula, reference)
+        histories, formulas = _time_dependent(histories, graph, formula)
     else:
-        equations = _per_transition(histories, graph, formula, reference, model == "semi-markov")
+        formulas = formulas_by_edge(histories, graph.edges, formula)
+    usable = at_risk_only(
+        histories, exact_spells(histories, used_columns(list(formulas.values()))), graph
+    )
+    histories, spells, left_out = with_covariates(
+        usable, formulas, _rows(graph, usable.spells, formulas)
+    )
+    clocked = _clock_reset(histories, graph, spells) if model == "semi-markov" else spells
+    rows = _rows(graph, spells, formulas)
+    equations = build_equations(histories, clocked, formulas, rows, reference)
     check_recording(histories)
     states: list[Hashable] = [*histories.states, "any"]
     fits, events = {}, []
     for edge, equation in equations.items():
         problem = CoxProblem.of(equation, edge[1], ties)  # type: ignore[arg-type]
-        fits[edge] = fit_transition(histories, problem, arrow(states, edge), robust)
-        movers = equation.spells.subject[problem.event]
-        moves = len(movers) if histories.count is None else int(histories.count[movers].sum())
+        fits[edge] = fit_transition(histories, problem, robust)
+        moves = count_moves(histories, equation.spells, problem.event)
         events.append(f"{moves:,} for {arrow(states, edge)}")
     frame = coefficient_frame(
         [(states[h], states[j], term) for h, j in fits for term in equations[h, j].design.terms],
@@ -231,6 +259,10 @@ def cox(
         np.concatenate([fit.std_error for fit in fits.values()]),
         level,
     )
-    notes = [describe_errors(histories, robust, level), f"Events: {', '.join(events)}"]
-    notes += [note for fit in fits.values() for note in fit.notes]
-    return CoxModel(f"{_TITLES[model]}, {ties.title()} ties", frame, notes, histories, model, fits)
+    notes = [describe_errors(histories, spells, robust, level), f"Events: {', '.join(events)}"]
+    left_out = [*left_out, *recording_notes(histories)]
+    notes += left_out
+    notes += report_aliasing(states, equations, {edge: fit.aliasing for edge, fit in fits.items()})
+    notes += [note for edge, fit in fits.items() for note in report_fit(fit, arrow(states, edge))]
+    title = f"{_TITLES[model]}, {ties.title()} ties"
+    return CoxModel(title, frame, notes, FollowUp(histories, spells, left_out), model, fits)

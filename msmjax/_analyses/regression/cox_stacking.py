@@ -11,7 +11,7 @@ from msmjax._analyses.regression.cox_fitting import FittedCox
 from msmjax._batch.capacity import reserve
 from msmjax._batch.keys import seed_words
 from msmjax._batch.units import Units
-from msmjax._estimators.cox_prediction import Hazards, Refits
+from msmjax._estimators.cox_prediction import Form, Hazards, Refits
 from msmjax._tables.histories import Histories
 
 
@@ -23,13 +23,13 @@ def stacked(arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> Any:
     return result
 
 
-def fitted_models(fits: Sequence[FittedCox]) -> tuple[Hazards, Units]:
+def fitted_models(fits: Sequence[FittedCox], form: Form) -> tuple[Hazards, Units]:
     """The fit as it stands. It takes no weights, so one unit will do."""
     n_terms = max(len(fit.coef) for fit in fits)
-    n_slots = reserve("jumps", [max(len(fit.hazard) for fit in fits)], slack=400)
+    n_slots = reserve("jumps", [max(fit.n_slots for fit in fits)], slack=400)
     fields: list[Any] = [
         stacked([fit.coefficients for fit in fits], (n_terms,)),
-        stacked([fit.hazard for fit in fits], n_slots),
+        stacked([fit.baselines[form] for fit in fits], n_slots),
         np.array([fit.offset for fit in fits], float),
         np.zeros(len(fits), np.int32),
     ]
@@ -45,21 +45,33 @@ def refitted_models(data: Histories, fits: Sequence[FittedCox], seed: int) -> tu
         for subject, problem in zip(subjects, problems, strict=True)
         for column in problem.equation.matrix.T
     ]
+    own_weights = None
+    if data.record_weight is not None:
+        relative = data.record_weight / data.record_weight.max()
+        own_weights = [relative[problem.equation.spells.record] for problem in problems]
+        totals += [
+            np.bincount(subject, weight * problem.equation.spells.exit, len(data))
+            for subject, weight, problem in zip(subjects, own_weights, problems, strict=True)
+        ]
     order = canonical_order(data, totals)
     position = np.empty(len(data), np.int32)
     position[order] = np.arange(len(data))
-    sizes = [len(data), max(map(len, subjects)), max(len(fit.hazard) for fit in fits)]
+    sizes = [len(data), max(map(len, subjects)), max(fit.n_slots for fit in fits)]
     n_subjects, n_rows, n_slots = reserve("refits", sizes, slack=500)
     n_terms = max(len(fit.coef) for fit in fits)
     units = units_of(data, order, n_subjects, seed_words(seed, 0), "float64")
-    weight = None if units.weight is None else units.weight[position]
-    rows = [problem.rows(n_rows, n_slots, n_terms, weight) for problem in problems]
+    rows = []
+    for k, problem in enumerate(problems):
+        weight = None if units.weight is None else units.weight[position[subjects[k]]]
+        weight = weight if own_weights is None else weight * own_weights[k]
+        rows.append(problem.rows(n_rows, n_slots, n_terms, weight))
     # From the far side of an infinite coefficient, Newton's method would not find its way back.
-    starts = [fit.coefficients * np.isfinite(fit.coef).all() for fit in fits]
+    starts = [fit.coefficients * ~np.isinf(fit.coef).any() for fit in fits]
     refits = Refits(
         jax.tree.map(lambda *layers: np.stack(layers), *rows),
         stacked([position[subject] for subject in subjects], (n_rows,)),
         stacked(starts, (n_terms,)),
-        stacked([np.ones(len(start), bool) for start in starts], (n_terms,)),
+        stacked([~fit.aliasing.aliased for fit in fits], (n_terms,)),
+        None if own_weights is None else stacked(own_weights, (n_rows,)),
     )
     return refits, units

@@ -38,10 +38,7 @@ def _label(value: Hashable) -> str:
 
 def _require_values(name: Hashable, column: pd.Series, who: Who) -> None:
     if (missing := column.isna().to_numpy()).any():
-        raise DataError(
-            f"Column {name!r} is missing for {who(missing)}. No row is dropped for you: fill in "
-            "the values, remove those rows first, or leave the column out of the formula."
-        )
+        raise DataError(f"Column {name!r} is missing for {who(missing)}. Fill in the values.")
 
 
 def _levels(name: Hashable, column: pd.Series, marked: bool, who: Who) -> list[Hashable] | None:
@@ -87,6 +84,12 @@ class Design:
         reference: Mapping[Hashable, Hashable],
         who: Who,
     ) -> "Design":
+        for name, own in formula.own_references:
+            if name in reference and _label(reference[name]) != own:
+                raise DataError(
+                    f"Column {name!r} has the reference category {own!r} in the formula, and "
+                    f"{reference[name]!r} in reference. Keep one."
+                )
         levels = {}
         for name in formula.columns.values():
             _require_values(name, frame[name], who)

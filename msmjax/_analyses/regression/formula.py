@@ -106,6 +106,18 @@ class Formula:
     def marked_categorical(self) -> set[Hashable]:
         return {self.columns[ast.unparse(call.args[0])] for call in self._calls(_CATEGORICAL)}
 
+    @property
+    def own_references(self) -> list[tuple[Hashable, str]]:
+        """The columns and categories of C(column, Treatment(category))."""
+        found = []
+        for call in self._calls(_CATEGORICAL):
+            for contrast in (node for node in call.args[1:] if isinstance(node, ast.Call)):
+                for setting in (*contrast.args, *(word.value for word in contrast.keywords)):
+                    text = ast.unparse(setting)
+                    column = self.columns[ast.unparse(call.args[0])]
+                    found.append((column, self.strings.get(text, text.removesuffix(".0"))))
+        return found
+
     def check_size(self, levels: Mapping[Hashable, int]) -> None:
         """Refuse what is not a formula, or would expand to too many terms."""
         self._width(self.tree, levels)

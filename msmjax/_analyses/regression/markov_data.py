@@ -9,10 +9,11 @@ import numpy as np
 from msmjax._analyses.regression.equations import arrow, find_edge
 from msmjax._analyses.regression.spells import Spells, subjects_of
 from msmjax._analyses.sampling_checks import check_recording
-from msmjax._errors import DataError, listed
+from msmjax._errors import DataError, DataWarning, listed, warn
 from msmjax._kernels.graph import Edge, Graph
 from msmjax._kernels.intensities import Intervals
 from msmjax._tables.histories import Histories
+from msmjax._tables.options import spelled
 from msmjax._tables.stays import CENSORED
 
 
@@ -48,10 +49,20 @@ def timed_states(data: Histories, graph: Graph, names: Sequence[Hashable] | None
     return [known[name] for name in wanted]
 
 
-def intervals_between(
-    data: Histories, spells: Spells, graph: Graph, panel: bool, timed: Sequence[int]
-) -> Intervals:
-    target = np.where(spells.target == CENSORED, spells.source, spells.target)
+def announce_exact_entry(data: Histories, spells: Spells, timed: Sequence[int]) -> None:
+    """Whether an absorbing state was timed or found at a visit cannot be told from the data."""
+    if entered := [data.states[state] for state in timed if (spells.target == state).any()]:
+        names = [name.item() if isinstance(name, np.generic) else name for name in entered]
+        warn(
+            f"Entry to state {listed(names)} is taken to happen at the very time recorded, like a "
+            f"day of death. Use {spelled('exact_entry', names)} to confirm that, or "
+            f"{spelled('exact_entry', [])} if it was only found at a visit.",
+            DataWarning,
+        )
+
+
+def check_moves(data: Histories, spells: Spells, graph: Graph, panel: bool) -> None:
+    target = _state_after(spells)
     possible = np.eye(graph.size, dtype=bool)
     for h, j in graph.pairs if panel else graph.edges:
         possible[h, j] = True
@@ -62,10 +73,17 @@ def intervals_between(
             f"The move {arrow(data.states, move)} of {subjects_of(data, spells)(same)} cannot "
             "happen under the transitions given. Add it to them, or correct the data."
         )
+
+
+def _state_after(spells: Spells) -> np.ndarray:
+    return np.where(spells.target == CENSORED, spells.source, spells.target)
+
+
+def intervals_between(spells: Spells, graph: Graph, panel: bool, timed: Sequence[int]) -> Intervals:
     length = spells.exit - np.maximum(spells.start, 0)
     if not length.any():
         raise DataError("Nobody is followed for any length of time. Add the later visits.")
-    fields: list[Any] = [spells.source, target, length, np.isin(spells.target, timed)]
+    fields: list[Any] = [spells.source, _state_after(spells), length, np.isin(spells.target, timed)]
     return Intervals(*fields, graph, panel)  # type: ignore[call-arg]
 
 

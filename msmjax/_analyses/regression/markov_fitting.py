@@ -58,6 +58,7 @@ class Optimum:
     # Of the directions in which the likelihood is not flat.
     inverse_information: Square
     undetermined: Bool[np.ndarray, " term"]
+    flat_directions: Float[np.ndarray, "term direction"]
     converged: bool
     log_likelihood: float
     scores: Callable[[], Matrix]
@@ -124,4 +125,5 @@ def maximise_likelihood(
         return np.hstack([row[:, None] * x for row, x in zip(gradient, matrices, strict=True)])
 
     undetermined = np.linalg.norm(directions[:, flat], axis=1) > 0.01
-    return Optimum(parameters, inverse, undetermined, converged, -float(found.fun), scores)
+    value = -float(found.fun)
+    return Optimum(parameters, inverse, undetermined, directions[:, flat], converged, value, scores)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from msmjax._analyses.options import check_choice, check_level
+from msmjax._analyses.regression.collinearity import Aliasing, report_aliasing, standardised
 from msmjax._analyses.regression.design import Matrix
 from msmjax._analyses.regression.equations import (
     Equation,
@@ -18,26 +19,29 @@ from msmjax._analyses.regression.equations import (
 )
 from msmjax._analyses.regression.markov_data import (
     allowed_graph,
+    announce_exact_entry,
     check_instant_moves,
+    check_moves,
     informative_rows,
     intervals_between,
     timed_states,
 )
 from msmjax._analyses.regression.markov_fitting import Optimum, maximise_likelihood
 from msmjax._analyses.regression.markov_result import BASELINE, Intensities, MarkovModel
+from msmjax._analyses.regression.omissions import at_risk_only, recording_notes, with_covariates
 from msmjax._analyses.regression.reporting import (
     coefficient_frame,
     describe_errors,
     fit_warning,
     is_robust,
     no_events,
-    refuse_collinear,
     sandwich,
 )
 from msmjax._analyses.regression.spells import (
     Spells,
     exact_spells,
-    people_and_weights,
+    people_of,
+    sampling_weights,
     visit_spells,
 )
 from msmjax._errors import listed
@@ -48,20 +52,13 @@ from msmjax._tables.read import read
 from msmjax._tables.stays import opens
 
 
-def _standardised(name: str, terms: list[str], matrix: Matrix) -> tuple[Matrix, Matrix]:
-    """The terms after a column of ones, and the map from their coefficients to the plain ones."""
-    centre = np.where(np.ptp(matrix, axis=0) > 0, matrix.mean(axis=0), matrix[0])
-    centred = matrix - centre
-    spread = np.sqrt((centred**2).mean(axis=0))
-    spread[spread == 0] = 1
-    x = centred / spread
-    # The diagonal of R is what is left of each column after the earlier ones.
-    left = np.zeros(len(terms))
-    left[: len(x)] = np.abs(np.diag(np.linalg.qr(x, mode="r")))
-    refuse_collinear(name, terms, x.T @ x, left < 1e-6 * np.sqrt(len(x)))
+def _standardised(matrix: Matrix, aliased: np.ndarray) -> tuple[Matrix, Matrix]:
+    """A column of ones and the terms that are not aliased, and the map from their coefficients to
+    the plain ones of all terms."""
+    x, centre, spread = standardised(matrix)
     back = np.diag(np.append(1, 1 / spread))
     back[0, 1:] = -centre / spread
-    return np.column_stack([np.ones(len(x)), x]), back
+    return np.column_stack([np.ones(len(x)), x[:, ~aliased]]), back[:, np.append(True, ~aliased)]
 
 
 def _crude_log_rate(intervals: Any, weights: np.ndarray, edge: Edge) -> float:
@@ -77,14 +74,15 @@ def _fit(
     intervals: Intervals,
     equations: Mapping[Edge, Equation],
     rows: Mapping[Edge, np.ndarray],
+    aliasings: Mapping[Edge, Aliasing],
     robust: bool,
 ) -> tuple[Intensities, Optimum]:
     from scipy.linalg import block_diag
 
-    weights = np.prod(people_and_weights(data), axis=0)[spells.subject]
+    weights = people_of(data)[spells.subject] * sampling_weights(data, spells)
     matrices, maps, start, means = [], [], [], []
     for edge, equation in equations.items():
-        x, back = _standardised(arrow(data.states, edge), equation.design.terms, equation.matrix)
+        x, back = _standardised(equation.matrix, aliasings[edge].aliased)
         matrices.append(np.zeros((len(weights), x.shape[1])))
         matrices[-1][rows[edge]] = x
         maps.append(back)
@@ -94,7 +92,10 @@ def _fit(
     found = maximise_likelihood(intervals, matrices, weights, np.array(start))
     back, covariance = block_diag(*maps), found.inverse_information
     if robust:
-        covariance = sandwich(data, spells.subject, found.scores(), covariance)
+        covariance = sandwich(data, spells, found.scores(), covariance)
+    fitted = np.concatenate([np.append(True, ~one.aliased) for one in aliasings.values()])
+    undetermined = np.zeros(len(fitted), bool)
+    undetermined[fitted] = found.undetermined | (not found.converged)
     model = Intensities(
         data.states,
         intervals.graph,
@@ -102,15 +103,17 @@ def _fit(
         means,
         back @ found.parameters,
         back @ covariance @ back.T * (1 if found.converged else np.nan),
-        found.undetermined | (not found.converged),
+        undetermined,
+        back @ found.flat_directions,
+        list(aliasings.values()),
     )
     return model, found
 
 
-def _trouble(found: Optimum, names: Sequence[str]) -> list[str]:
+def _trouble(found: Optimum, model: Intensities, names: Sequence[str]) -> list[str]:
     if not found.converged:
         return ["The fit did not converge, so its values are not estimates. Use fewer terms."]
-    if flat := [name for name, bad in zip(names, found.undetermined, strict=True) if bad]:
+    if flat := [name for name, bad in zip(names, model.undetermined, strict=True) if bad]:
         return [
             f"The coefficient of {listed(flat, 10)} is infinite, or the data does not determine "
             "it: the likelihood is flat there, as when a transition or a category has no events. "
@@ -127,6 +130,7 @@ def homogeneous_markov(
     transitions: Sequence[Any] | None = None,
     exact_entry: Sequence[Hashable] | None = None,
     reference: Reference | None = None,
+    missing: str | None = None,
     se: str = "auto",
     level: float = 0.95,
 ) -> MarkovModel:
@@ -140,8 +144,8 @@ def homogeneous_markov(
         transitions: the moves that can happen in an instant, such as `["1->2", (2, 3)]`. By
             default those in the data, which for panel data include jumps over unseen states.
         exact_entry: for panel data, the absorbing states whose time of entry is exact, as the
-            day of death is. By default all of them; `[]` for none.
-        reference, se, level: as in `cox`.
+            day of death is. `[]` is for none. By default all of them, with a warning.
+        reference, missing, se, level: as in `cox`.
 
     Returns:
         A fit whose frame is that of `cox`, with one more term, "baseline", whose hazard_ratio is
@@ -155,7 +159,7 @@ def homogeneous_markov(
     """
     check_choice("observed", observed, ("auto", "exact", "panel"))
     check_level(level)
-    data = read(data)
+    data = read(data, missing=missing)
     robust, panel = is_robust(se, data), data.panel if observed == "auto" else observed == "panel"
     if exact_entry is not None and not panel:
         raise ValueError("exact_entry applies to panel data. Drop it, or use observed='panel'.")
@@ -163,28 +167,44 @@ def homogeneous_markov(
     graph, states = allowed_graph(data, transitions, panel), data.states
     formulas = formulas_by_edge(data, graph.edges, formula)
     spells = visit_spells(data) if panel else exact_spells(data, used_columns([*formulas.values()]))
-    spells = spells.where(np.isin(spells.source, graph.transient) | (spells.target >= 0))
     timed = timed_states(data, graph, exact_entry)
+    usable = at_risk_only(data, spells, graph, panel)
+    check_moves(data, usable.spells, graph, panel)
+    rows = informative_rows(usable.spells, graph, panel)
+    data, spells, left_out = with_covariates(usable, formulas, rows)
     rows = informative_rows(spells, graph, panel)
-    intervals = intervals_between(data, spells, Graph(graph.size, tuple(rows)), panel, timed)
+    intervals = intervals_between(spells, Graph(graph.size, tuple(rows)), panel, timed)
     equations = build_equations(data, spells, {e: formulas[e] for e in rows}, rows, reference)
-    model, found = _fit(data, spells, intervals, equations, rows, robust)
+    aliasings = {edge: Aliasing.in_matrix(one.matrix) for edge, one in equations.items()}
+    left_out = [*left_out, *recording_notes(data, panel)]
+    collinear = report_aliasing(states, equations, aliasings)
+    if panel and exact_entry is None:
+        announce_exact_entry(data, spells, timed)
+    model, found = _fit(data, spells, intervals, equations, rows, aliasings, robust)
 
     labels = [(e, term) for e in equations for term in (BASELINE, *equations[e].design.terms)]
+    aliased = np.concatenate([np.append(False, one.aliased) for one in aliasings.values()])
+    std_error = np.sqrt(np.abs(np.diag(model.covariance)))
     frame = coefficient_frame(
         [(states[h], states[j], term) for (h, j), term in labels],
-        model.coef,
-        np.where(model.undetermined, np.nan, np.sqrt(np.abs(np.diag(model.covariance)))),
+        np.where(aliased, np.nan, model.coef),
+        np.where(aliased | model.undetermined, np.nan, std_error),
         level,
     )
     frame["p_value"] = frame["p_value"].where(frame.duplicated(["from_state", "to_state"]))
-    notes = [describe_errors(data, robust, level), f"Log-likelihood {found.log_likelihood:.3f}"]
+    notes = [
+        describe_errors(data, spells, robust, level),
+        f"Log-likelihood {found.log_likelihood:.3f}",
+        *left_out,
+        *collinear,
+    ]
     if panel and transitions is None:
         notes.append("Every change seen between two visits is a transition; see transitions=.")
     notes += [no_events(arrow(states, edge)) for edge in graph.edges if edge not in rows]
-    notes += map(fit_warning, _trouble(found, [f"{x} in {arrow(states, e)}" for e, x in labels]))
+    names = [f"{term} in {arrow(states, edge)}" for edge, term in labels]
+    notes += map(fit_warning, _trouble(found, model, names))
     how = "panel data" if panel else "exact times"
     if panel and timed:
         how += f", exact times of entry to {listed([states[state] for state in timed])}"
     title, end = f"Time-homogeneous Markov model, {how}", float(spells.exit.max())
-    return MarkovModel(title, frame, notes, found.log_likelihood, model, level, end)
+    return MarkovModel(title, frame, notes, found.log_likelihood, model, level, end, left_out)

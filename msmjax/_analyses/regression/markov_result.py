@@ -1,6 +1,6 @@
 """What follows from constant intensities, with limits by the delta method."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from msmjax._analyses.limits import normal_limits
 from msmjax._analyses.options import check_level
+from msmjax._analyses.regression.collinearity import Aliasing, reached_by
 from msmjax._analyses.regression.design import Design, Matrix
+from msmjax._analyses.regression.equations import arrow
 from msmjax._analyses.regression.markov_fitting import in_row_blocks
 from msmjax._analyses.regression.patients import (
     CHART,
@@ -22,7 +24,8 @@ from msmjax._analyses.regression.patients import (
     intervals_of,
     pair_labels,
 )
-from msmjax._analyses.regression.reporting import Square, Vector
+from msmjax._analyses.regression.reporting import Square, Vector, fit_warning
+from msmjax._errors import listed
 from msmjax._kernels.graph import Graph
 from msmjax._kernels.intensities import LogRates, transition_matrices
 from msmjax._results.coefficients import Coefficients
@@ -41,17 +44,30 @@ class Intensities:
     designs: list[Design]
     # Each edge's terms, averaged over the subjects when first at risk.
     means: list[Matrix]
+    # An aliased term has 0 here and in the covariance.
     coef: Vector
     covariance: Square
     undetermined: Bool[np.ndarray, " term"]
+    # Changes of the coefficients that leave the likelihood as it is.
+    flat_directions: Float[np.ndarray, "term direction"]
+    aliasings: list[Aliasing]
+
+    def _edges(self, patients: Patients) -> list[tuple[Matrix, slice]]:
+        """Each edge's terms after a column of ones, and their place among the coefficients."""
+        xs = [np.column_stack([np.ones(len(x)), x]) for x in patients.matrices]
+        ends = np.cumsum([x.shape[1] for x in xs])
+        return [(x, slice(end - x.shape[1], end)) for x, end in zip(xs, ends, strict=True)]
+
+    def unsettled(self, patients: Patients) -> Bool[np.ndarray, "patient edge"]:
+        """The intensities that would be others had the search stopped elsewhere."""
+        shifts = [x @ self.flat_directions[own] for x, own in self._edges(patients)]
+        return np.column_stack([np.linalg.norm(shift, axis=1) > 0.01 for shift in shifts])
 
     def of(
         self, patients: Patients
     ) -> tuple[Float[np.ndarray, "patient edge"], Float[np.ndarray, "patient edge edge"]]:
         """The log intensities and their covariance."""
-        xs = [np.column_stack([np.ones(len(x)), x]) for x in patients.matrices]
-        ends = np.cumsum([x.shape[1] for x in xs])
-        edges = [(x, slice(end - x.shape[1], end)) for x, end in zip(xs, ends, strict=True)]
+        edges = self._edges(patients)
         covariance = [
             [((x @ self.covariance[own, other]) * y).sum(axis=1) for y, other in edges]
             for x, own in edges
@@ -95,9 +111,10 @@ class MarkovModel(Coefficients):
         model: Intensities,
         level: float,
         end: float,
+        left_out: Sequence[str],
     ) -> None:
         super().__init__(title, frame, notes, log_likelihood)
-        self._model, self._level, self._end = model, level, end
+        self._model, self._level, self._end, self._left_out = model, level, end, left_out
 
     def _effects(self) -> pd.DataFrame:
         return self._frame[self._frame.duplicated(["from_state", "to_state"])]
@@ -115,18 +132,34 @@ class MarkovModel(Coefficients):
         std_error: np.ndarray,
         ci: str,
         level: float | None,
+        depends: Callable[[Bool[np.ndarray, "patient edge"]], np.ndarray],
     ) -> tuple[pd.DataFrame, list[str]]:
+        """`depends` gives, for each patient, the cells that some of the intensities bear on."""
         check_level(level := self._level if level is None else level)
+        model = self._model
+        unknown, cautions = patients.unknown_hazards(model.states, model.graph, model.aliasings)
+        estimate, std_error = (
+            np.where(depends(unknown), np.nan, x.reshape(len(patients), -1))
+            for x in (estimate, std_error)
+        )
         lower, upper = normal_limits(estimate, std_error, ci, level)
         upper = upper if ci == "log" else np.minimum(upper, 1)
         columns = {"estimate": estimate, "std_error": std_error}
         frame = patients.frame(cells, columns | {"lower": np.maximum(lower, 0), "upper": upper})
-        notes = [f"{100 * level:g}% {ci} limits by the delta method"]
+        notes = [f"{100 * level:g}% {ci} limits by the delta method", *self._left_out]
         if not patients.groups and len(self._effects()):
             notes.append("Every term is at its mean over the subjects.")
-        if self._model.undetermined.any():
+        if model.undetermined.any():
             notes.append("The limits leave out the coefficients that the fit did not determine.")
-        return frame, notes
+        if (unsettled := model.unsettled(patients) & ~unknown).any():
+            edges = [model.graph.edges[k] for k in np.flatnonzero(unsettled.any(axis=0))]
+            caution = (
+                f"For {patients.who(unsettled.any(axis=1))}, the data does not determine the "
+                f"intensity of {listed([arrow(model.states, edge) for edge in edges])}, or puts it "
+                "at 0 or infinity. These values use it as it was when the search stopped."
+            )
+            cautions.append(fit_warning(caution))
+        return frame, notes + cautions
 
     def intensities(self, new_data: Any = None, *, level: float | None = None) -> Result:
         """The rate of each transition: from_state, to_state, estimate, std_error, lower, upper."""
@@ -137,7 +170,7 @@ class MarkovModel(Coefficients):
         cells = pair_labels(model.states, model.graph.edges)
         with np.errstate(over="ignore", invalid="ignore"):
             rates = np.exp(log_rates)
-            table = self._table(patients, cells, rates, rates * relative, "log", level)
+            table = self._table(patients, cells, rates, rates * relative, "log", level, np.asarray)
         return Result("Transition intensities", *table)
 
     def sojourn_times(self, new_data: Any = None, *, level: float | None = None) -> Result:
@@ -154,7 +187,9 @@ class MarkovModel(Coefficients):
         cells = pd.DataFrame({"state": [model.states[h] for h in model.graph.transient]})
         with np.errstate(over="ignore", invalid="ignore"):
             mean = np.exp(-log_total)
-            table = self._table(patients, cells, mean, mean * relative, "log", level)
+            table = self._table(
+                patients, cells, mean, mean * relative, "log", level, lambda x: x @ leaves.T
+            )
         return Result("Mean sojourn times", *table)
 
     def predict(
@@ -184,9 +219,24 @@ class MarkovModel(Coefficients):
 
         p, variance = in_row_blocks(block, (patient, lengths[time]), graph.size)
         cells = interval_labels(intervals, pair_labels(self._model.states, graph.pairs))
+        frame, notes = self._table(
+            patients,
+            cells,
+            p.T,
+            np.sqrt(np.abs(variance.T)),
+            "log-log",
+            level,
+            lambda unknown: np.tile(reached_by(graph, unknown), len(lengths)),
+        )
+        if cells["time"].max() > self._end * (1 + 1e-12):
+            notes.append(
+                f"Follow-up ends at {self._end:g}. Later times are an extrapolation, which takes "
+                "the intensities to stay as they were."
+            )
         return Estimates(
             "Predicted transition probabilities, time-homogeneous Markov model",
-            *self._table(patients, cells, p.T, np.sqrt(np.abs(variance.T)), "log-log", level),
+            frame,
+            notes,
             replace(CHART, steps=False, whole_curves=times is None),
             [*patients.groups, "s"],
             [{"s": start, "replicates": 0} for start in intervals],

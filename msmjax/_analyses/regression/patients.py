@@ -2,20 +2,24 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from msmjax import _limits
 from msmjax._analyses.cohort import Times
 from msmjax._analyses.options import as_numbers
+from msmjax._analyses.regression.collinearity import Aliasing
 from msmjax._analyses.regression.design import Design, Matrix
-from msmjax._analyses.regression.equations import used_columns
+from msmjax._analyses.regression.equations import arrow, used_columns
 from msmjax._analyses.regression.formula import find_column
-from msmjax._errors import DataError, listed
+from msmjax._analyses.regression.reporting import announced
+from msmjax._errors import DataError, UndefinedWarning, listed
+from msmjax._kernels.graph import Graph
 from msmjax._results.curve_plots import Chart
 from msmjax._tables.files.load import load
 from msmjax._tables.options import Options
@@ -38,6 +42,10 @@ def _as_frame(new_data: Any) -> pd.DataFrame:
     if isinstance(new_data, pd.DataFrame):
         return new_data.reset_index() if new_data.index.name == "id" else new_data
     return load(new_data, Options()).frame
+
+
+def _who(ids: pd.Series, mask: np.ndarray) -> str:
+    return f"new patient{'s' if mask.sum() > 1 else ''} {listed(ids[mask].tolist())}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +80,7 @@ class Patients:
         if ids.isna().any() or not ids.is_unique:
             raise DataError("Column 'id' must name each new patient once. Correct or remove it.")
         values = pd.DataFrame({name: frame[found[name]].array for name in needed}, range(len(ids)))
-
-        def who(mask: np.ndarray) -> str:
-            return f"new patient{'s' if mask.sum() > 1 else ''} {listed(ids[mask].tolist())}"
-
+        who = partial(_who, ids)
         matrices = {design: design.matrix(values, who) for design in dict.fromkeys(designs)}
         labels = values.drop(columns="patient", errors="ignore")
         labels.insert(0, "patient", ids.array)
@@ -88,6 +93,23 @@ class Patients:
     @property
     def groups(self) -> list[str]:
         return list(self.labels.columns[:1])
+
+    def who(self, mask: np.ndarray) -> str:
+        return _who(self.labels["patient"], mask) if self.groups else "the average patient"
+
+    def unknown_hazards(
+        self, states: Sequence[Hashable], graph: Graph, aliasings: Sequence[Aliasing]
+    ) -> tuple[Bool[np.ndarray, "patient edge"], list[str]]:
+        """Where a hazard depends on a missing coefficient, with a warning for each transition."""
+        unknown = [one.beyond(x) for one, x in zip(aliasings, self.matrices, strict=True)]
+        notes = [
+            f"The hazard of {arrow(states, edge)} is unknown for {self.who(mask)}: it depends on "
+            "a coefficient that is missing. The values that need it are undefined (NaN). Merge "
+            "categories, or give this transition a formula without that term."
+            for edge, mask in zip(graph.edges, unknown, strict=True)
+            if mask.any()
+        ]
+        return np.column_stack(unknown), [announced(note, UndefinedWarning) for note in notes]
 
     def check_size(self, rows_each: int) -> None:
         if (rows := len(self) * rows_each) > _limits.MAX_OUTPUT_ROWS:

@@ -5,12 +5,13 @@ from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from msmjax._analyses.options import check_choice
-from msmjax._analyses.regression.spells import people_and_weights
-from msmjax._errors import DataError, FitWarning, listed, warn
+from msmjax._analyses.regression.spells import Spells, people_of, sampling_weights
+from msmjax._errors import FitWarning, MsmWarning, warn
 from msmjax._tables.histories import Histories
+from msmjax._tables.stays import opens
 
 Square = Float[np.ndarray, "term term"]
 Vector = Float[np.ndarray, " term"]
@@ -28,43 +29,25 @@ def is_robust(se: str, data: Histories) -> bool:
 
 def sandwich(
     data: Histories,
-    subject: Int[np.ndarray, " row"],
+    spells: Spells,
     scores: Float[np.ndarray, "row term"],
     inverse_information: Square,
 ) -> Square:
     """The robust covariance, from each row's unweighted score. Subjects are the clusters."""
-    count, weight = people_and_weights(data)
-    totals = np.column_stack([np.bincount(subject, score, len(data)) for score in scores.T])
-    influence = (totals * (weight * np.sqrt(count))[:, None]) @ inverse_information
+    weighted = scores.T * sampling_weights(data, spells)
+    totals = np.column_stack([np.bincount(spells.subject, score, len(data)) for score in weighted])
+    influence = (totals * np.sqrt(people_of(data))[:, None]) @ inverse_information
     return influence.T @ influence
 
 
-def refuse_collinear(
-    transition: str, terms: Sequence[str], information: Square, aliased: Bool[np.ndarray, " term"]
-) -> None:
-    """Name the first term that the earlier ones determine, and those that it depends on."""
-    if not aliased.any():
-        return
-    k = int(aliased.argmax())
-    size = np.sqrt(np.diag(information)[:k])
-    shares = np.linalg.solve(information[:k, :k] / np.outer(size, size), information[:k, k] / size)
-    spread = np.sqrt(max(information[k, k], 0))
-    partners = [
-        term
-        for term, share in zip(terms, np.abs(shares), strict=False)
-        if share > 1e-5 * spread > 0 and np.linalg.norm(shares) > spread / 100
-    ]
-    problem = f"is collinear with {listed(partners, 10)}" if partners else "is constant"
-    raise DataError(
-        f"For transition {transition}, the term {terms[k]} {problem} among those at risk, so its "
-        "effect cannot be estimated. Leave it out, or give this transition a formula of its own."
-    )
+def announced(text: str, category: type[MsmWarning]) -> str:
+    """Warn, and return the text as a note for the summary."""
+    warn(text, category)
+    return text
 
 
 def fit_warning(text: str) -> str:
-    """Warn, and return the text as a note for the summary."""
-    warn(text, FitWarning)
-    return text
+    return announced(text, FitWarning)
 
 
 def no_events(transition: str) -> str:
@@ -74,8 +57,8 @@ def no_events(transition: str) -> str:
     )
 
 
-def describe_errors(data: Histories, robust: bool, level: float) -> str:
-    people = len(data) if data.count is None else int(data.count.sum())
+def describe_errors(data: Histories, spells: Spells, robust: bool, level: float) -> str:
+    people = int(people_of(data)[spells.subject[opens(spells.subject)]].sum())
     source = "robust" if robust else "model-based"
     return f"{people:,} subjects; {100 * level:g}% Wald limits from {source} standard errors"
 

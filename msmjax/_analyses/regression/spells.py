@@ -23,24 +23,18 @@ class Spells(NamedTuple):
     target: Int[np.ndarray, " spell"]
     # When the stay began, or NaN if that was before the subject's first record.
     entered: Float[np.ndarray, " spell"]
-    # The row of `Histories.varying`.
+    # The row of `Histories.varying` and `Histories.record_weight`.
     record: Int[np.ndarray, " spell"]
 
     def where(self, which: np.ndarray) -> "Spells":
         return Spells(*(field[which] for field in self))
 
 
-def _observed(data: Histories, spells: Spells) -> Spells:
-    """Without the time before recruitment, and the subjects who have no weight."""
-    kept = spells.start < spells.exit
-    for amount in (data.count, data.weight):
-        if amount is not None:
-            kept &= amount[spells.subject] > 0
-    return spells.where(kept)
-
-
 def exact_spells(data: Histories, columns: Sequence[Hashable]) -> Spells:
-    """`Histories.stays`, split only where one of these columns changes."""
+    """`Histories.stays`, split only where the weight or one of these columns changes.
+
+    A spell that ends before recruitment is kept, and starts no earlier than it ends.
+    """
     records = data.records
     kept = opens(records.subject) | (records.exit > records.entry)
     record, reached = np.flatnonzero(kept), state_after(records)[closes(kept)]
@@ -56,17 +50,16 @@ def exact_spells(data: Histories, columns: Sequence[Hashable]) -> Spells:
     for name in columns:
         if name in data.varying:
             new |= opens(pd.factorize(data.varying[name])[0][record])
+    if data.record_weight is not None:
+        new |= opens(data.record_weight[record])
     spells = Spells(subject, start, exit, source, target, entered, record).where(new)
-    return _observed(data, spells._replace(exit=exit[closes(new)], target=target[closes(new)]))
+    return spells._replace(exit=exit[closes(new)], target=target[closes(new)])
 
 
 def visit_spells(data: Histories) -> Spells:
-    """From each visit to the next, starting with the first visit since recruitment."""
-    records, size = data.records, len(data.records.entry)
-    spells = Spells(*records, np.full(size, np.nan), np.arange(size))
-    if data.truncation is not None:
-        spells = spells.where(records.entry >= data.truncation[records.subject])
-    return _observed(data, spells)
+    """From each visit to the next."""
+    size = len(data.records.entry)
+    return Spells(*data.records, np.full(size, np.nan), np.arange(size))
 
 
 def covariates_of(data: Histories, spells: Spells, columns: Sequence[Hashable]) -> pd.DataFrame:
@@ -87,10 +80,22 @@ def subjects_of(data: Histories, spells: Spells) -> Who:
     return who
 
 
-def people_and_weights(data: Histories) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's count, and its sampling weight scaled to a mean of 1."""
-    count = np.ones(len(data)) if data.count is None else data.count
+def people_of(data: Histories) -> Float[np.ndarray, " subject"]:
+    return np.ones(len(data)) if data.count is None else data.count
+
+
+def count_moves(data: Histories, spells: Spells, which: np.ndarray) -> int:
+    return int(people_of(data)[spells.subject[which & (spells.target != CENSORED)]].sum())
+
+
+def sampling_weights(data: Histories, spells: Spells) -> Float[np.ndarray, " spell"]:
+    """Scaled so that the subjects' weights, each at its largest, have a mean of 1."""
     if data.weight is None:
-        return count, np.ones(len(data))
-    weight = data.weight / data.weight.max()
-    return count, weight / np.average(weight, weights=count * (weight > 0))
+        return np.ones(len(spells.subject))
+    largest, weight = data.weight, data.weight[spells.subject]
+    if data.record_weight is not None:
+        first_records = np.flatnonzero(opens(data.records.subject))
+        largest = largest * np.maximum.reduceat(data.record_weight, first_records)
+        weight = weight * data.record_weight[spells.record]
+    top = largest.max()
+    return weight / top / np.average(largest / top, weights=people_of(data) * (largest > 0))

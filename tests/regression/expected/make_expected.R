@@ -74,9 +74,11 @@ patients <- data.frame(
 times <- c(365, 800, 1825, 2500)
 predictions <- NULL
 for (ties in c("efron", "breslow")) {
-  fit <- coxph(as.formula(paste("Surv(entry, exit, status) ~ strata(trans) +", terms)), long,
-    ties = ties, control = tight
-  )
+  formula <- as.formula(paste("Surv(entry, exit, status) ~ strata(trans) +", terms))
+  fit <- coxph(formula, long, ties = ties, control = tight)
+  # After an Efron fit, msfit would give Efron's increments, which are not probabilities. So the
+  # coefficients are held in a Breslow fit that takes no step.
+  fit <- coxph(formula, long, ties = "breslow", init = coef(fit), iter.max = 0)
   for (patient in 1:2) {
     new <- expanded(cbind(patients[rep(patient, 3), ], trans = 1:3, strata = 1:3))
     hazards <- msfit(fit, new, trans = graph, variance = FALSE)
@@ -92,6 +94,96 @@ for (ties in c("efron", "breslow")) {
   }
 }
 save(predictions, "probtrans.csv")
+
+# A small made-up cohort ---------------------------------------------------------------------------
+
+# Whole days, so that many moves are tied, with recovery and delayed entry. Each stay is cut into
+# rows of up to three days, each with its own weight and dose. Nobody of site C is ever ill.
+set.seed(7)
+ward <- do.call(rbind, lapply(1:90, function(id) {
+  a <- round(rnorm(1), 2)
+  b <- rbinom(1, 1, 0.5)
+  time <- sample(c(0, 0, 0, 1, 2), 1)
+  end <- time + sample(4:12, 1)
+  from <- 1
+  rows <- NULL
+  while (time < end && from < 3) {
+    exit <- min(time + sample(3, 1), end)
+    to <- if (runif(1) < plogis(a / 2 - b / 2 - 0.3)) sample(c(3 - from, 3), 1, prob = 3:2) else 0
+    rows <- rbind(rows, data.frame(
+      id, tstart = time, tstop = exit, istate = from, event = to, a, b,
+      dose = round(runif(1), 2), ipw = sample(c(0.5, 1, 1.5, 4), 1)
+    ))
+    time <- exit
+    if (to > 0) from <- to
+  }
+  cbind(rows, site = sample(c("A", "B", if (!any(rows$event == 2)) "C"), 1))
+}))
+save(ward, "ward.csv")
+
+on_ward <- function(case, rows, terms, weighted = FALSE) {
+  rows$w <- if (weighted) rows$ipw else 1
+  do.call(rbind, Map(function(h, j) {
+    fit <- suppressWarnings(coxph(as.formula(paste("Surv(tstart, tstop, event == j) ~", terms)),
+      rows[rows$istate == h, ],
+      weights = w, cluster = id, control = coxph.control(eps = 1e-11, toler.chol = 1e-12)
+    ))
+    data.frame(
+      case, from_state = h, to_state = j, term = names(coef(fit)), coef = coef(fit),
+      robust_error = ifelse(is.na(coef(fit)), NA, sqrt(diag(fit$var)))
+    )
+  }, c(1, 1, 2, 2), c(2, 3, 1, 3)))
+}
+four <- "a + b + dose + a:b"
+gaps <- transform(ward, a = ifelse(id %% 15 == 0, NA, a), dose = ifelse(tstop == 5, NA, dose))
+sites <- function(levels) transform(ward, site = factor(site, levels))
+save(rbind(
+  on_ward("weights", ward, four, TRUE),
+  on_ward("gaps", gaps, four),
+  subset(on_ward("absent", sites(c("A", "B", "C")), "site + a + b"), from_state == 2),
+  subset(on_ward("absent reference", sites(c("C", "A", "B")), "site + a + b"), from_state == 2)
+), "ward-coxph.csv")
+
+# survfit of a multi-state coxph multiplies matrix exponentials. Under Efron's rule, survival 3.5-3
+# gives it other increments than it gives each transition alone, which can be below Breslow's. So
+# for that rule the increments come from a survfit per transition, and are multiplied here.
+whole_model <- function(rows, new, times) {
+  fit <- coxph(Surv(tstart, tstop, factor(event, 0:3)) ~ a + b + dose + a:b, rows,
+    id = id, istate = factor(istate, 1:3), weights = w, ties = "breslow", control = tight,
+    model = TRUE
+  )
+  lapply(1:2, function(h) {
+    curve <- survfit(fit, new, p0 = diag(3)[h, ], se.fit = FALSE)
+    curve$pstate[findInterval(times, curve$time), 1, ]
+  })
+}
+by_transition <- function(rows, new, times) {
+  steps <- array(0, c(3, 3, max(times)))
+  for (h in 1:2) for (j in setdiff(1:3, h)) {
+    fit <- coxph(Surv(tstart, tstop, event == j) ~ a + b + dose + a:b, rows[rows$istate == h, ],
+      weights = w, ties = "efron", control = tight, model = TRUE
+    )
+    curve <- suppressWarnings(survfit(fit, new, se.fit = FALSE))
+    steps[h, j, ] <- diff(c(0, curve$cumhaz)[1 + findInterval(0:max(times), curve$time)])
+  }
+  factors <- lapply(asplit(steps, 3), function(a) as.matrix(Matrix::expm(a - diag(rowSums(a)))))
+  p <- Reduce(`%*%`, factors, accumulate = TRUE)[times]
+  lapply(1:2, function(h) t(sapply(p, function(matrix) matrix[h, ])))
+}
+new <- data.frame(a = c(2, -1), b = 0:1, dose = 0.5)
+times <- c(2, 5, 9)
+curves <- NULL
+for (ties in c("efron", "breslow")) for (weighted in c(FALSE, TRUE)) for (patient in 1:2) {
+  rows <- transform(ward, w = if (weighted) ipw else 1)
+  p <- (if (ties == "efron") by_transition else whole_model)(rows, new[patient, ], times)
+  for (h in 1:2) {
+    curves <- rbind(curves, data.frame(
+      ties, weighted, patient, time = times, from_state = h, to_state = rep(1:3, each = 3),
+      estimate = as.vector(p[[h]])
+    ))
+  }
+}
+save(curves, "ward-survfit.csv")
 
 # Panel data ---------------------------------------------------------------------------------------
 
