@@ -12,6 +12,8 @@ import msmjax as msm
 HERE = pathlib.Path(__file__).parent
 FORMULA, REFERENCE = "rx + sex + age", {"rx": "Obs"}
 PATIENTS = pd.DataFrame({"rx": ["Obs", "Lev+5FU"], "sex": [1, 0], "age": [70, 45]})
+WARD_FORMULA = "a + b + dose + a:b"
+WARD_PATIENTS = pd.DataFrame({"a": [2, -1], "b": [0, 1], "dose": 0.5})
 CAV_MOVES = ["1->2", "1->4", "2->1", "2->3", "2->4", "3->2", "3->4"]
 
 
@@ -40,6 +42,20 @@ def colon_fit(model="markov", ties="efron"):
 
 def colon_stays():
     return msm.read(colon()).to_frame(layout="long")
+
+
+def ward(*, weighted=False):
+    """A small made-up cohort with recovery, many ties and delayed entry."""
+    return msm.read(expected("ward"), columns={"weight": "ipw"} if weighted else None)
+
+
+def equals_coxph_on_ward(frame, case):
+    theirs = expected("ward-coxph").query("case == @case")
+    ours = frame[frame["from_state"].isin(theirs["from_state"])]
+    # A coefficient is missing exactly where coxph's is.
+    np.testing.assert_allclose(
+        ours[["coef", "std_error"]], theirs[["coef", "robust_error"]], 0, 1e-8, equal_nan=True
+    )
 
 
 def split_in_two(stays):

@@ -39,6 +39,17 @@ def test_cox_predicts_for_a_file():
     pd.testing.assert_frame_equal(ours, theirs.to_frame(), check_dtype=False)
 
 
+def test_cox_takes_the_advice_of_its_messages():
+    gaps = colon().assign(age=lambda frame: frame.age.mask(frame.index < 3))
+    gaps.to_csv("gaps.csv", index=False)
+    flags = ["--formula", FORMULA, "--predict", "new.csv", "--times", "800", "--no-limits"]
+    ours = table("cox", "gaps.csv", *flags, "--missing", "drop", "--form", "exponential")
+    theirs = msm.cox(colon()[3:], FORMULA).predict(PATIENTS, times=800, se=None, form="exponential")
+    close(ours["estimate"], theirs.to_frame()["estimate"])
+    done = CliRunner().invoke(main, ["cox", "colon.csv", *flags, "--se", "robust"])
+    assert "--se is for the coefficients" in done.stderr
+
+
 def test_homogeneous_markov():
     flags = ["--transitions", ",".join(CAV_MOVES), "--exact-entry", "", "--show", "sojourn-times"]
     ours = table("homogeneous-markov", str(HERE / "expected" / "cav.csv"), *flags)
@@ -53,6 +64,7 @@ def test_homogeneous_markov():
     [
         (["--formula", "print(age)"], "the function 'print' is not allowed"),
         (["--formula", "age", "--formula", "sex"], "two formulas"),
+        (["--reference", "rx=Obs", "--reference", "rx=Lev"], "two reference categories"),
         (["--formula", FORMULA, "--times", "800"], "--predict"),
         (["--predict", "new.csv", "--out", "new.csv"], "is the file of new patients"),
     ],

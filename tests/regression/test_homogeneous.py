@@ -21,9 +21,9 @@ from tests.regression.cases import (
 )
 
 MODELS = {
-    "exact deaths": {},
+    "exact deaths": {"exact_entry": [4]},
     "deaths at visits": {"exact_entry": []},
-    "sex": {"formula": dict.fromkeys(["1->2", "1->4", "2->3"], "sex")},
+    "sex": {"formula": dict.fromkeys(["1->2", "1->4", "2->3"], "sex"), "exact_entry": [4]},
 }
 LIMITS = ["estimate", "lower", "upper"]
 
@@ -111,6 +111,12 @@ def test_extreme_patients_have_probabilities():
     frame = fit.predict(PATIENTS.assign(age=[1e5, -1e5]), times=[0, 1, 1e12]).to_frame()
     assert frame[LIMITS].stack().between(0, 1).all()
     close(frame.groupby(["patient", "time", "from_state"])["estimate"].sum(), 1)
+
+
+def test_a_prediction_says_when_it_extrapolates():
+    fit = msm.homogeneous_markov(colon())
+    assert "Follow-up ends at 3329. Later times are an extra" in repr(fit.predict(times=4000))
+    assert "extrapolation" not in repr(fit.predict())
 
 
 def test_what_the_data_cannot_estimate_is_named():

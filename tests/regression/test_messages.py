@@ -91,13 +91,18 @@ def test_new_patients_get_the_knots_of_the_data(term):
             "2->3, the term x is constant",
         ),
         ({"x": "a"}, "x", "only category is 'a'"),
-        ({"age": lambda f: f.age.mask(f.index == 4)}, FORMULA, "'age' is missing for subject 5"),
-        ({"rx": lambda f: f.rx.mask(f.index < 2)}, FORMULA, "'rx' is missing for subjects 1, 2"),
+        (
+            {"age": lambda f: f.age.mask(f.index == 4)},
+            FORMULA,
+            r"'age' is missing for 1 subject \(5",
+        ),
+        ({"rx": lambda f: f.rx.mask(f.index < 2)}, FORMULA, "'rx' is missing for 2 subjects"),
         (
             {"age": lambda f: f.age.astype(str).mask(f.index == 2, "?")},
             "age",
             "'\\?' for subject 3",
         ),
+        ({"age": np.nan}, FORMULA, "'age' is missing wherever it is needed"),
         ({"age": np.inf}, "age", "not a finite number"),
         ({}, "log(sex)", r"log\(sex\) is -inf for subjects"),
         ({}, "log(rx)", "cannot be computed"),
@@ -128,12 +133,23 @@ def test_errors_name_the_cause(change, formula, message):
         (PATIENTS, {"s": 5, "times": 4}, "before s"),
         (PATIENTS, {"s": 5000, "times": 6000}, "past all follow-up"),
         (PATIENTS, {"n_paths": 10}, "apply to model='semi-markov'"),
+        (PATIENTS, {"form": "limit"}, "form='limit' is unknown"),
         (PATIENTS, {"ci": "bca"}, "ci='bca' is unknown"),
     ],
 )
 def test_errors_of_a_prediction_name_the_cause(patients, options, message):
     with pytest.raises(ValueError, match=message):
         colon_fit().predict(patients, **options)
+
+
+def test_options_that_cannot_take_effect_are_not_passed_over():
+    with pytest.raises(msm.DataError, match="'Lev' in the formula, and 'Obs' in reference"):
+        msm.cox(colon(), "C(rx, Treatment('Lev'))", reference={"rx": "Obs"})
+    with pytest.warns(msm.MsmWarning, match="level have no effect"):
+        colon_fit().predict(PATIENTS, times=800, se=None, level=0.9)
+    deaths = colon()[["Stime", "event"]].rename(columns={"Stime": "tstop"})
+    with pytest.raises(msm.DataError, match="entered applies to a state that has a way in"):
+        msm.cox(deaths, model="semi-markov").predict(s=300, entered=200, se=None)
 
 
 def test_the_time_dependent_model_does_not_predict():

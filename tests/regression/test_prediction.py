@@ -1,5 +1,7 @@
 """Predictions from Cox models against mstate, the reference and the Aalen-Johansen estimator."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,9 +52,9 @@ def test_equals_probtrans(ties):
 
 
 def test_without_covariates_it_is_aalen_johansen_with_the_same_bootstrap():
-    ours = msm.cox(colon(), ties="breslow").predict(s=365, n_boot=20, chunk_size=8).to_frame()
+    ours = msm.cox(colon()).predict(s=365, n_boot=20, chunk_size=8).to_frame()
     theirs = msm.transition_probabilities(colon(), s=365, n_boot=20).to_frame()
-    pd.testing.assert_frame_equal(ours, theirs.drop(columns="at_risk"), atol=1e-12, rtol=0)
+    pd.testing.assert_frame_equal(ours, theirs, atol=1e-12, rtol=0)
 
 
 def test_a_graph_with_cycles_and_delayed_entry():
@@ -111,12 +113,14 @@ def test_many_patients_are_predicted_in_blocks():
 @pytest.mark.parametrize("age", [150, 1e4, 1e50])
 def test_extreme_patients_have_probabilities(model, age):
     extra = {"n_paths": 40_000} if model == "semi-markov" else {}
-    result = colon_fit(model).predict(
-        PATIENTS.assign(age=[age, -age]), times=TIMES, se=None, **extra
+    predict = partial(
+        colon_fit(model).predict, PATIENTS.assign(age=[age, -age]), times=TIMES, se=None, **extra
     )
-    frame = result.to_frame()
-    assert frame["estimate"].between(0, 1).all()
-    close(frame.groupby(KEYS[:4])["estimate"].sum(), 1, 1e-12)
+    with pytest.warns(msm.RangeWarning, match="scaled to 1"):
+        result = predict()
+    for frame in (result.to_frame(), predict(form="exponential").to_frame()):
+        assert frame["estimate"].between(0, 1).all()
+        close(frame.groupby(KEYS[:4])["estimate"].sum(), 1, 1e-12)
     assert "scaled to 1" in " ".join(result.notes)
 
 
@@ -127,7 +131,7 @@ def test_simulated_paths_agree_with_the_exact_convolution(s, entered):
     days = np.arange(TIMES[-1] + 1)
 
     def hazard(edge):
-        increments = np.array([fits[edge].baseline.get(day, 0) for day in days])
+        increments = np.array([fits[edge].chances.get(day, 0) for day in days])
         return increments * np.exp(x @ fits[edge].coefficients)
 
     p11 = np.cumprod(1 - sum(map(hazard, healthy)) * (days > s))
@@ -146,6 +150,19 @@ def test_semi_markov_limits_agree_with_markov_ones_in_the_first_state():
     forward = colon_fit().predict(PATIENTS, **FEW).to_frame()
     first = forward["to_state"] == 1
     close(reset["std_error"][first], forward["std_error"][first], 0.002)
+
+
+def test_times_and_stays_beyond_the_data_are_named():
+    with pytest.warns(msm.RangeWarning, match="ends at 3329, so the predictions for time 9000 "):
+        result = colon_fit().predict(PATIENTS, times=[3329, 9000], se=None)
+    assert result.to_frame().query("to_state == 1")["at_risk"].tolist() == [1, 0] * 2
+    assert "Follow-up ends" in repr(result)
+    with pytest.warns(msm.RangeWarning, match="Nobody is followed in state 2 after time 3300"):
+        colon_fit().predict(PATIENTS, s=3300, times=3320, se=None)
+    reset = partial(colon_fit("semi-markov").predict, PATIENTS, n_paths=40_000, se=None)
+    with pytest.warns(msm.RangeWarning, match="longest stay seen is 2725 in state 2"):
+        reset(s=1000, entered=100, times=2900)
+    assert "longest stay" not in repr(reset(s=1000, times=2900))
 
 
 def test_the_plot_overlays_patients():

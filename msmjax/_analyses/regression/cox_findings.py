@@ -12,7 +12,7 @@ from msmjax._analyses.cohort import Times
 from msmjax._analyses.regression.cox_fitting import FittedCox
 from msmjax._analyses.regression.patients import Patients
 from msmjax._analyses.regression.reporting import announced
-from msmjax._analyses.regression.spells import Spells, count_moves, people_of
+from msmjax._analyses.regression.spells import Spells, count_moves, exact_spells, people_of
 from msmjax._errors import DataWarning, RangeWarning, counted, listed
 from msmjax._estimators.cox_prediction import LARGEST_PREDICTOR
 from msmjax._kernels.cox import Ties
@@ -45,9 +45,10 @@ class FollowUp:
 
     def at_risk(self, graph: Graph, times: Times) -> Int[np.ndarray, "time pair"]:
         """The people under observation in the first state of each pair, just before each time."""
-        in_state = {}
+        # As in `transition_probabilities`, they are counted whatever their weight.
+        in_state, stays = {}, exact_spells(self.data, [])
         for state in graph.transient:
-            here = self.spells.where(self.spells.source == state)
+            here = stays.where((stays.source == state) & (stays.start < stays.exit))
             passed = (
                 np.searchsorted(times / _ROUNDING, x, "right") for x in (here.start, here.exit)
             )

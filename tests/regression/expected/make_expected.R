@@ -174,6 +174,7 @@ new <- data.frame(a = c(2, -1), b = 0:1, dose = 0.5)
 times <- c(2, 5, 9)
 curves <- NULL
 for (ties in c("efron", "breslow")) for (weighted in c(FALSE, TRUE)) for (patient in 1:2) {
+  if (weighted && ties == "breslow") next
   rows <- transform(ward, w = if (weighted) ipw else 1)
   p <- (if (ties == "efron") by_transition else whole_model)(rows, new[patient, ], times)
   for (h in 1:2) {
