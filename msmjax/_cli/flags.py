@@ -100,6 +100,9 @@ def reads_data(command: Command) -> Command:
         enable_compilation_cache()
         options = {name: value for name, value in options.items() if value is not None}
         reading = {name: options.pop(name) for name in _READING if name in options}
+        if options.get("observed") == "panel":
+            # Rows that are visits may jump over states, which only the model knows to allow.
+            reading.pop("transitions", None)
         source = getattr(msm.datasets, dataset)() if dataset else file
         return command(msm.read(source, **reading), **options)
 
