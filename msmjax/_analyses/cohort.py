@@ -1,7 +1,7 @@
 """One group's subjects, in an order that does not depend on the rows, padded for reuse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from msmjax._batch.capacity import padded, reserve
 from msmjax._batch.keys import Seed, mixed
 from msmjax._batch.units import Units
-from msmjax._kernels.sample import Query, Sample, StateStays
+from msmjax._kernels.sample import Query, Sample
 from msmjax._tables.histories import Histories
 
 Times = Float[np.ndarray, " time"]
@@ -52,6 +52,9 @@ def canonical_order(data: Histories, tie_breakers: Sequence[np.ndarray] = ()) ->
         real = stays.exit_slot > 0
         np.add.at(digest, stays.subject, mixed(mixed(span) + move) * real)
         np.minimum.at(first_exit, stays.subject[real], stays.exit_slot[real])
+    for periods in (sample.weighted_periods or {}).values():
+        change = mixed(mixed(periods.exit_slot.astype(np.uint64)) + periods.weight.view(np.uint64))
+        np.add.at(digest, periods.subject, change * (periods.exit_slot > 0))
     bits = sample.n_slots.bit_length()
     key = first_exit.astype(np.uint64) << (64 - bits) | digest >> bits
     extra = [*tie_breakers, *([] if data.weight is None else [data.weight])]
@@ -98,13 +101,13 @@ class Cohort(Subjects):
         slack, least = (1100, 512) if room else (400, 32)
         (capacity,) = reserve("times", [max(len(times), room)], slack=slack, least=least)
         slots = self.slots(times)
-        fields: list[Any] = [
+        arrays: list[Any] = [
             np.asarray(s, float),
             padded(times, capacity, times[-1]),
             self.slots(np.array([s])).reshape(()),
             padded(slots, capacity, slots[-1]),
         ]
-        return Query(*fields)
+        return Query(*arrays)
 
     def jump_times(self, *, moves_only: bool) -> Times:
         if not moves_only:
@@ -137,9 +140,9 @@ class Cohort(Subjects):
 
 
 def _capacities(data: Histories) -> tuple[int, ...]:
-    """Room for the subjects, the slots and each state's stays."""
+    """Room for the subjects, the slots and each state's stays or periods."""
     whole = data.sample
-    sizes = [len(data), whole.n_slots, *(len(stays.exit) for stays in whole.stays.values())]
+    sizes = [len(data), whole.n_slots, *(len(whole.periods(h).exit) for h in whole.stays)]
     return reserve(whole.graph, sizes, slack=4500, least=512)
 
 
@@ -148,19 +151,23 @@ def _padded_sample(data: Histories, order: Order, units: Units, room: Sequence[i
     position = np.empty(len(data), np.int32)
     position[order] = np.arange(len(data))
 
-    def arranged(stays: Any, capacity: int) -> StateStays:
+    def arranged(stays: Any, capacity: int) -> Any:
         subject = position[stays.subject]
         rows = _rows_by_subject(subject, len(data))
-        rest = (stays.entry, stays.exit, stays.entry_slot, stays.exit_slot, stays.ending)
-        return StateStays(*(padded(x[rows], capacity) for x in (subject, *rest, stays.last)))
+        columns = {f.name: getattr(stays, f.name) for f in fields(stays)} | {"subject": subject}
+        return type(stays)(**{name: padded(x[rows], capacity) for name, x in columns.items()})
+
+    def by_state(blocks: dict[int, Any]) -> dict[int, Any]:
+        return {h: arranged(blocks[h], n) for h, n in zip(blocks, room[1:], strict=True)}
 
     return Sample(
         padded(whole.grid, room[0], np.inf),
-        {h: arranged(whole.stays[h], n) for h, n in zip(whole.stays, room[1:], strict=True)},
+        by_state(whole.stays),
         padded(whole.recruited_slot[order], len(units.count)),
         units.weigh(units.count[:, None])[:, 0].astype(float),  # type: ignore[arg-type]
         whole.graph,
         whole.sampling,
+        whole.weighted_periods and by_state(whole.weighted_periods),
     )
 
 

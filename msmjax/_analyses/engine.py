@@ -15,8 +15,10 @@ from msmjax._analyses.conditioning import Conditioner, Window, given_column, giv
 from msmjax._analyses.covariate_sweep import Side, sweep
 from msmjax._analyses.groups import Group, Labels, describe, reference_group, split
 from msmjax._analyses.inference import Inference, Points, Term, infer
+from msmjax._analyses.left_out import has_weight
 from msmjax._analyses.options import Options, Scale
 from msmjax._analyses.quantity import Quantity
+from msmjax._analyses.sampling_checks import refuse_changing_weights
 from msmjax._batch.keys import seed_words
 from msmjax._errors import DataError
 from msmjax._estimators.statistic import Statistic
@@ -45,6 +47,8 @@ class Arm:
 
 
 def prepare_arms(quantity: Quantity, data: Histories, options: Options) -> list[Arm]:
+    if not quantity.takes_changing_weights:
+        refuse_changing_weights(data, "This estimate")
     if quantity.needs_counts and (data.weight is not None or options.given is not None):
         raise DataError(
             "ties='sequential' takes subjects one by one, so it cannot use sampling or kernel "
@@ -53,8 +57,9 @@ def prepare_arms(quantity: Quantity, data: Histories, options: Options) -> list[
     arms = []
     # Largest first, so that the others fit its padded sizes and reuse its compiled program.
     for group in sorted(split(data, options.by), key=lambda group: -len(group.data)):
-        if group.data.weight is not None and not group.data.weight.any():
-            raise DataError(f"Every weight is 0 for {describe(group.labels)}. Remove that group.")
+        if not has_weight(group.data).any():
+            where = describe(group.labels) or "these subjects"
+            raise DataError(f"Every weight or count is 0 for {where}. Remove that group.")
         seed, column = seed_words(options.seed, group.number), given_column(group.data, options)
         subjects = quantity.prepare(group.data, seed, options.precision, column)
         arms.append(Arm(group, subjects, Conditioner.of(subjects, options) if column else None))
@@ -187,13 +192,29 @@ def _frame(quantity: Quantity, jobs: Sequence[_Job], results: Sequence[Inference
     return pd.DataFrame(columns | whole, copy=False)
 
 
+def _follow_up(quantity: Quantity, jobs: Sequence[_Job]) -> dict[tuple, float]:
+    """By the jobs' labels. A difference is known for as long as both groups are followed."""
+    arms = {arm.group.number: arm for job in jobs for arm in job.arms}
+    ends: dict[int, Any] = {k: quantity.end_of_follow_up(arm.subjects) for k, arm in arms.items()}
+    if None in ends.values():
+        return {}
+    return {
+        tuple(job.labels.values()): min(ends[arm.group.number] for arm in job.arms) for job in jobs
+    }
+
+
 def estimate(
     quantity: Quantity,
     data: Histories,
     options: Options,
     kind: Callable[..., Kind] = Estimates,  # type: ignore[assignment]
+    *,
+    dropped: Sequence[str] = (),
 ) -> Kind:
-    """The quantity with its limits, for every group, covariate value and case."""
+    """The quantity with its limits, for every group, covariate value and case.
+
+    `data` and the note `dropped` are those of `read_complete`.
+    """
     scale = quantity.scale if options.versus is None else "real"
     options = options.resolved(
         scale=scale,
@@ -210,16 +231,18 @@ def estimate(
         for job, result in zip(jobs, results, strict=True)
     ]
     people = len(data) if data.count is None else int(data.count.sum())
-    title = quantity.title
+    title, about_data = quantity.title, dict.fromkeys(quantity.notes)
     given = next(iter(options.given or [None]))
     chart = replace(quantity.chart, whole_curves=quantity.whole_curves, given=given)
+    if quantity.whole_curves:
+        chart = replace(chart, follow_up=_follow_up(quantity, jobs))
     if options.versus is not None:
         title += f", difference from {options.versus}"
         chart = replace(chart, y_label=f"difference in {chart.y_label}", start=None, floor=None)
     return kind(
         title,
         _frame(quantity, jobs, results),
-        [f"{people:,} subjects; {options.describe()}", *notes],
+        [f"{people:,} subjects; {options.describe()}", *dropped, *about_data, *notes],
         chart,
         list(jobs[0].labels),
         diagnostics,

@@ -1,13 +1,17 @@
-"""The groups that `by` names."""
+"""The covariates that `by` and `given` name, and the groups of `by`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from msmjax._analyses.options import Options
 from msmjax._errors import DataError, listed
+from msmjax._tables.complete_cases import complete_cases
 from msmjax._tables.histories import Histories
+from msmjax._tables.read import read
 
 Labels = dict[str, Hashable]
 
@@ -28,8 +32,13 @@ def describe(labels: Labels) -> str:
     )
 
 
+def within(labels: Labels) -> str:
+    """' for rx = Obs', or nothing."""
+    return f" for {describe(labels)}" if labels else ""
+
+
 def covariate(data: Histories, name: str, option: str) -> pd.Series:
-    """A complete column with one value per subject, found in any letter case."""
+    """A column with one value per subject, found in any letter case."""
 
     def matches(frame: pd.DataFrame) -> list[Hashable]:
         if name in frame.columns:
@@ -45,21 +54,28 @@ def covariate(data: Histories, name: str, option: str) -> pd.Series:
     if len(found) != 1:
         known = listed(list(data.covariates.columns), 20) or "none"
         raise DataError(f"{option}: there is no column {name!r}. The covariates are: {known}.")
-    column = data.covariates[found[0]]
-    missing = column.isna().to_numpy()
-    if missing.any():
-        raise DataError(
-            f"{option}: column {name!r} is missing for subjects "
-            f"{listed(data.ids[missing].tolist())}. "
-            "Fill in the values, or remove those subjects first."
-        )
-    return column
+    return data.covariates[found[0]]
+
+
+def _names(by: str | Sequence[str] | None) -> list[str]:
+    return [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
+
+
+def read_complete(source: Any, options: Options) -> tuple[Histories, list[str]]:
+    """The subjects with a value in each column of `by` and `given`, and a note on the others."""
+    data = read(source, missing=options.missing)
+    given = options.given if isinstance(options.given, Mapping) else {}
+    columns = [covariate(data, name, "by") for name in _names(options.by)]
+    columns += [covariate(data, name, "given") for name in given]
+    return complete_cases(data, {column.name: column.isna().to_numpy() for column in columns})
 
 
 def split(data: Histories, by: str | Sequence[str] | None) -> list[Group]:
-    """The groups in sorted order, or in the order of a categorical column."""
-    names = [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
-    if not names:
+    """The groups in sorted order, or in the order of a categorical column.
+
+    `data` is from `read_complete`, so that everybody has a group.
+    """
+    if not (names := _names(by)):
         return [Group({}, data, 0)]
     keys = pd.concat([covariate(data, name, "by") for name in names], axis=1)
     number = keys.groupby(list(keys.columns), sort=True, observed=True).ngroup().to_numpy()

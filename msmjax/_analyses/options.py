@@ -34,6 +34,7 @@ class CommonOptions(TypedDict, total=False):
     kernel: str
     bandwidth: float | None
     local_linear: bool
+    missing: str | None
     se: str | None
     ci: str
     level: float
@@ -94,6 +95,7 @@ class Options:
     kernel: str = "gaussian"
     bandwidth: float | None = None
     local_linear: bool = False
+    missing: str | None = None
     se: str | None = "auto"
     ci: str = "auto"
     level: float = 0.95

@@ -28,6 +28,7 @@ def can_pool(statistic: Statistic) -> bool:
         and getattr(estimator, "presmooth", None) is None
         and getattr(estimator, "denominator", "margins") == "margins"
         and sample.sampling == "complete"
+        and not sample.has_changing_weights
         and sample.graph.illness_death is not None
     )
 

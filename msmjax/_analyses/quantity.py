@@ -34,8 +34,12 @@ class Quantity(ABC, Generic[Prepared]):
     has_formula: bool = False
     # The estimator reads its weights as numbers of subjects.
     needs_counts: bool = False
+    # Its statistic reads `Sample.weighted_periods`. The engine refuses such data otherwise.
+    takes_changing_weights: bool = False
     # See `Term.cost`.
     cost: float = 1
+    # What the reader should know about the data, gathered as the groups are looked at.
+    notes: list[str]
 
     @property
     def n_curves(self) -> int:
@@ -56,6 +60,10 @@ class Quantity(ABC, Generic[Prepared]):
 
     def at_risk(self, subjects: Prepared, points: Points) -> np.ndarray | None:
         """The last column of the frame, by curve and point."""
+        return None
+
+    def end_of_follow_up(self, subjects: Prepared) -> float | None:
+        """Up to where a group's whole curves are known, if that is beyond their last point."""
         return None
 
     def why_undefined(self, subjects: Prepared, case: Labels, curves: list[int]) -> str | None:

@@ -1,43 +1,73 @@
-"""Warnings about how the histories were recorded and sampled."""
+"""Warnings about how the histories were recorded and sampled. Each comes back as a note too."""
 
 import numpy as np
 from jaxtyping import Float
 
-from msmjax._analyses.groups import Labels, describe
-from msmjax._errors import DataWarning, RangeWarning, listed, warn
-from msmjax._estimators.base import Estimator
+from msmjax._analyses.groups import Labels, within
+from msmjax._analyses.left_out import has_weight, warned
+from msmjax._errors import DataError, RangeWarning, counted, listed
+from msmjax._estimators.base import NO_CHANGING_WEIGHTS, Estimator
 from msmjax._tables.histories import Histories
+from msmjax._tables.options import spelled
+from msmjax._tables.stays import CENSORED, closes, opens, state_after
 
 Times = Float[np.ndarray, " subject"]
 
 
-def check_recording(data: Histories) -> None:
+def refuse_changing_weights(data: Histories, what: str) -> None:
+    if data.record_weight is not None:
+        raise DataError(
+            f"{what} {NO_CHANGING_WEIGHTS}. Methods aj and lmaj can, in "
+            "transition_probabilities and what derives from it. If the column is a covariate and "
+            f"not a weight, read the data with {spelled('columns', {'weight': None})}."
+        )
+
+
+def check_recording(data: Histories) -> list[str]:
+    notes = []
     if data.instant_moves:
-        warn(
-            f"{data.instant_moves:,} subjects make two moves at one instant, which count as one "
-            "jump to the later state. To change that, read the data with same_time= "
-            "(--same-time): a number to add to the later time, 'drop' or 'error'.",
-            DataWarning,
+        notes += warned(
+            f"For {counted(data.instant_moves, 'subject')}, two moves at one instant count as one "
+            "jump to the later state, and the state in between as not visited. If it was visited, "
+            "read the data with same_time= (--same-time), a short time to add to the later move."
         )
     if data.panel:
-        warn(
+        notes += warned(
             "States were seen at visits only, and this estimate takes each move to happen at the "
-            "visit that found it. homogeneous_markov allows for moves between visits.",
-            DataWarning,
+            "visit that found it. homogeneous_markov allows for moves between visits."
         )
+    return notes
 
 
-def check_followed(data: Histories, s: float, where: Labels) -> None:
+def check_followed(data: Histories, s: float, where: Labels) -> list[str]:
     """A Markov estimator takes a state in which nobody is at risk to have no way out."""
     stays = data.stays
     followed = np.bincount(stays.source[stays.exit > s], minlength=len(data.states))
     if empty := [data.states[h] for h in data.sample.graph.transient if not followed[h]]:
-        group = f" for {describe(where)}" if where else ""
-        warn(
-            f"Nobody is followed in state {listed(empty)} after time {s:g}{group}. The estimates "
-            "for those who are in it say that they stay, and rest on no data.",
+        return warned(
+            f"Nobody is followed in state {listed(empty)} after time {max(s, 0):g}{within(where)}. "
+            "The estimates for those who are in it say that they stay, and rest on no data.",
             RangeWarning,
         )
+    return []
+
+
+def last_observed(data: Histories) -> float:
+    """The end of follow-up, among the subjects who count for something."""
+    return float(data.stays.exit[has_weight(data)[data.stays.subject]].max())
+
+
+def is_unfinished(data: Histories) -> bool:
+    """Whether the last subject seen in some state could still have left it."""
+    stays = data.stays
+    counts = has_weight(data)[stays.subject]
+    last, reached = closes(opens(stays.subject)) & counts, state_after(stays)
+    for state in data.sample.graph.transient:
+        left = stays.exit[counts & (stays.source == state)].max(initial=0)
+        if (last & (reached == state) & (stays.exit >= left)).any():
+            return True
+    # A state can lack a way out only because nobody has left it yet.
+    return bool((last & (stays.target == CENSORED) & (stays.exit == last_observed(data))).any())
 
 
 def _last_gap(joins: Times, leaves: Times, s: float) -> tuple[float, float] | None:
@@ -49,12 +79,12 @@ def _last_gap(joins: Times, leaves: Times, s: float) -> tuple[float, float] | No
     return (latest_exit[gaps[0]], next_join[gaps[-1]]) if len(gaps) else None
 
 
-def check_risk_sets(data: Histories, estimator: Estimator, s: float, where: Labels) -> None:
+def check_risk_sets(data: Histories, estimator: Estimator, s: float, where: Labels) -> list[str]:
     """Under truncation, a risk set that empties early decides the whole curve after it."""
     sample, stays = data.sample, data.stays
     uses_history = estimator.uses_history_before_recruitment
     if sample.sampling == "complete" or not (estimator.markov or uses_history):
-        return
+        return []
     recruited = np.maximum(np.asarray(sample.grid)[np.asarray(sample.recruited_slot)], 0)
     end = stays.exit[np.diff(stays.subject, append=-1) != 0]
     sets = {"": (recruited, end)}
@@ -71,11 +101,10 @@ def check_risk_sets(data: Histories, estimator: Estimator, s: float, where: Labe
     for name, (joins, leaves) in sets.items():
         seen = joins < leaves
         if gap := _last_gap(joins[seen], leaves[seen], s):
-            group = f" for {describe(where)}" if where else ""
-            warn(
-                f"The risk set{name} empties at time {gap[0]:g}{group}, before the last subject "
-                "is recruited, so the estimates after that rest on very few subjects. "
+            return warned(
+                f"The risk set{name} empties at time {gap[0]:g}{within(where)}, before the last "
+                "subject is recruited, so the estimates after that rest on very few subjects. "
                 f"Choose a later s, such as {gap[1]:g}.",
                 RangeWarning,
             )
-            return
+    return []

@@ -6,18 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msmjax._analyses import left_out, sampling_checks
 from msmjax._analyses.cohort import Cohort, Times
-from msmjax._analyses.groups import Labels, describe
+from msmjax._analyses.groups import Labels, within
 from msmjax._analyses.options import as_numbers
 from msmjax._analyses.quantity import Quantity
-from msmjax._analyses.sampling_checks import check_followed, check_recording, check_risk_sets
 from msmjax._batch.keys import Seed
-from msmjax._errors import DataError, listed
+from msmjax._errors import DataError, RangeWarning, listed
+from msmjax._estimators.aalen_johansen import LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator
-from msmjax._estimators.names import refusal
+from msmjax._estimators.landmark import Landmark
+from msmjax._estimators.names import sample_refusal
 from msmjax._kernels.graph import Edge
 from msmjax._kernels.sample import Query
 from msmjax._tables.histories import Histories
+
+# An estimate that counts the moves at time 0 starts before it.
+BEFORE_THE_ORIGIN = -1.0
 
 
 class TimeCurves(Quantity[Cohort]):
@@ -27,12 +32,16 @@ class TimeCurves(Quantity[Cohort]):
     risk_states: Sequence[int]
     # There are estimates for those in each state, whether or not anybody gets there.
     has_rows = True
+    # From s = 0, a row is for those who start in its state, and so counts the moves at time 0.
+    from_origin = False
+    # Whole curves keep one jump in each of this many equal periods, if they have more.
+    resolution: int | None = None
 
     def __init__(
         self, data: Histories, estimator: Estimator, s: ArrayLike, times: ArrayLike | None
     ) -> None:
         self.estimator, self.states, self.graph = estimator, data.states, data.sample.graph
-        if reason := refusal(estimator, self.graph, data.sample.sampling):
+        if reason := sample_refusal(estimator, data.sample):
             raise DataError(reason)
         starts = as_numbers("s", s)
         self.times = None if times is None else as_numbers(self.axis or "times", times)
@@ -47,7 +56,36 @@ class TimeCurves(Quantity[Cohort]):
         self.needs_counts = getattr(estimator, "needs_counts", False)
         dense = len(self.graph.pairs) > 12
         self.cost = max(1, len(self.graph.pairs) / 5, dense * self.graph.size**2 / 5)
-        check_recording(data)
+        self.takes_changing_weights = estimator.takes_changing_weights
+        self.notes = self.account_for(data)
+
+    def account_for(self, data: Histories) -> list[str]:
+        """Warn of what the estimate makes of the data, and of what it leaves out."""
+        notes = sampling_checks.check_recording(data) + left_out.without_weight(data)
+        if self.has_rows:
+            notes += left_out.with_no_way_out(data)
+        if not self.estimator.uses_history_before_recruitment:
+            notes += left_out.before_recruitment(data)
+        if start_of(self.cases[0]) == 0 and not self.from_origin:
+            notes += left_out.moves_at_time_zero(data)
+        return notes + self.landmark_notes(data)
+
+    def landmark_notes(self, data: Histories) -> list[str]:
+        observed = isinstance(self.estimator, Landmark | LandmarkAalenJohansen)
+        if not (observed or self.estimator.uses_history_before_recruitment):
+            return []
+        return [
+            note
+            for case in self.cases
+            for note in left_out.outside_landmark(
+                data, self.start(data, case), "The landmark subsamples", needs_recruitment=observed
+            )
+        ]
+
+    def start(self, data: Histories, case: Labels) -> float:
+        """The time after which moves count."""
+        s = start_of(case)
+        return BEFORE_THE_ORIGIN if s == 0 and self.from_origin and not data.stays.exit.all() else s
 
     def label_pairs(self, pairs: Sequence[Edge]) -> None:
         """One curve for each pair of states."""
@@ -66,20 +104,37 @@ class TimeCurves(Quantity[Cohort]):
         return Cohort.of(data, seed, precision, tie_breakers)
 
     def _jumps(self, cohort: Cohort) -> Times:
-        return cohort.jump_times(moves_only=self.estimator.jumps_at_moves_only)
+        jumps = cohort.jump_times(moves_only=self.estimator.jumps_at_moves_only)
+        return jumps if self.resolution is None else thinned(jumps, self.resolution)
+
+    def end_of_follow_up(self, subjects: Cohort) -> float:
+        return sampling_checks.last_observed(subjects.data)
+
+    def _check_reach(self, subjects: Cohort, times: Times, where: Labels) -> list[str]:
+        end = self.end_of_follow_up(subjects)
+        beyond = [f"{time:g}" for time in times[times > end * (1 + 1e-12)]]
+        if not beyond or not sampling_checks.is_unfinished(subjects.data):
+            return []
+        noun, verb = (f"{self.axis}s", "are") if len(beyond) > 1 else (self.axis, "is")
+        return left_out.warned(
+            f"The {noun} {listed(beyond)} {verb} past the follow-up, which ends at {end:g}"
+            f"{within(where)}. Beyond it nobody is taken to move. Choose an earlier {self.axis}.",
+            RangeWarning,
+        )
 
     def points(self, subjects: Cohort, case: Labels, where: Labels) -> Times:
         s, end = start_of(case), subjects.grid[-1]
         if s > end:
-            group = f" for {describe(where)}" if where else ""
             raise DataError(
-                f"s = {s:g} is past all follow-up, which ends at {end:g}{group}. "
+                f"s = {s:g} is past all follow-up, which ends at {end:g}{within(where)}. "
                 "Choose an earlier s, in the data's unit of time."
             )
-        check_risk_sets(subjects.data, self.estimator, s, where)
+        data = subjects.data
+        self.notes += sampling_checks.check_risk_sets(data, self.estimator, s, where)
         if self.estimator.markov and self.has_rows:
-            check_followed(subjects.data, s, where)
+            self.notes += sampling_checks.check_followed(data, self.start(data, case), where)
         if self.times is not None:
+            self.notes += self._check_reach(subjects, self.times, where)
             return self.times
         jumps = self._jumps(subjects)
         later = jumps[jumps > s * (1 + 1e-12)]
@@ -97,7 +152,7 @@ class TimeCurves(Quantity[Cohort]):
     def why_undefined(self, subjects: Cohort, case: Labels, curves: list[int]) -> str | None:
         states = sorted({self.risk_states[curve] for curve in curves})
         sample: Any = subjects.data.sample
-        start = subjects.slots(np.array([start_of(case)]))[0]
+        start = subjects.slots(np.array([self.start(subjects.data, case)]))[0]
         unoccupied = [
             h for h in states if h in sample.stays and not sample.stays[h].covers(start).any()
         ]
@@ -107,6 +162,14 @@ class TimeCurves(Quantity[Cohort]):
         if unoccupied == states or sample.sampling != "complete":
             return f"nobody is observed in state {listed(self.labels(states))} at s"
         return f"the estimated share in state {listed(self.labels(states))} at s is not positive"
+
+
+def thinned(times: Times, periods: int) -> Times:
+    """The last of the ascending times in each of so many equal periods, if there are more."""
+    if len(times) <= periods:
+        return times
+    period = np.ceil(times / times[-1] * periods)
+    return times[np.diff(period, append=np.inf) > 0]
 
 
 def start_of(case: Labels) -> float:

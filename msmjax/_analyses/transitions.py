@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
-from msmjax._analyses.groups import Labels
+from msmjax._analyses.groups import Labels, read_complete
 from msmjax._analyses.methods import settle
-from msmjax._analyses.time_curves import TimeCurves, start_of
+from msmjax._analyses.time_curves import TimeCurves
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.names import Method, name_of
 from msmjax._estimators.presmoothing import Presmoother
@@ -17,7 +17,6 @@ from msmjax._estimators.statistic import Statistic, Transitions
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
 
 
 class TransitionCurves(TimeCurves):
@@ -32,7 +31,7 @@ class TransitionCurves(TimeCurves):
         self.label_pairs(self.graph.pairs)
 
     def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
-        query = self.query(subjects, start_of(case), points)
+        query = self.query(subjects, self.start(subjects.data, case), points)
         return Transitions(self.estimator, subjects.sample, query)
 
 
@@ -48,6 +47,7 @@ def transition_probabilities(
     kernel: str = "gaussian",
     bandwidth: float | None = None,
     local_linear: bool = False,
+    missing: str | None = None,
     presmooth: str | Presmoother | Callable[..., Any] | None = None,
     ties: str | None = None,
     denominator: str | None = None,
@@ -66,7 +66,7 @@ def transition_probabilities(
     Args:
         data: `Histories`, or anything that `read` takes.
         method: aj, paj, kmw, kmpw, lm, plm, lmaj, plmaj, cs, cs-pl or lin, or an estimator.
-        s: one or several starting times.
+        s: one or several starting times. The state at s is the one after any move at s.
         times: the values of t; by default, every jump after s.
         by: one or several columns whose groups are estimated, and resampled, separately.
         versus: a group of `by`; the result is then each other group's difference from it.
@@ -74,6 +74,7 @@ def transition_probabilities(
         kernel: for `given`: gaussian, epanechnikov, biweight, triweight or box.
         bandwidth: for `given`; by default, the direct plug-in of Wand and Jones.
         local_linear: for `given`: local linear weights in place of Nadaraya-Watson's.
+        missing: "drop" leaves out the subjects who lack a column of `by` or `given`, and says so.
         presmooth: for paj, kmpw, plm and plmaj, a presmoother or its name; logistic by default.
         ties: for those methods, "grouped" (default) or the papers' "sequential" rule.
         denominator: for kmw and kmpw, "margins" (default) or "weights".
@@ -101,5 +102,6 @@ def transition_probabilities(
     """
     keywords = {k: v for k, v in locals().items() if k not in ("data", "method", "s", "times")}
     estimator, options = settle(method, keywords)
-    histories = read(data)
-    return estimate(TransitionCurves(histories, estimator, s, times), histories, options)
+    histories, dropped = read_complete(data, options)
+    quantity = TransitionCurves(histories, estimator, s, times)
+    return estimate(quantity, histories, options, dropped=dropped)

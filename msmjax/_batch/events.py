@@ -46,6 +46,7 @@ def can_scan(statistic: Statistic, units: Units) -> bool:
         and (estimator.presmooth is None or type(estimator.presmooth) is Logistic)
         and getattr(estimator.presmooth, "features", None) is None
         and not estimator.needs_counts
+        and not sample.has_changing_weights
         and getattr(estimator, "denominator", "margins") == "margins"
         and (sample.graph, sample.sampling) == (ILLNESS_DEATH, "complete")
         and not (sample.stays[1].present & (sample.stays[1].entry_slot == 0)).any()

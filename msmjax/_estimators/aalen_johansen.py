@@ -91,7 +91,14 @@ class AalenJohansen(PresmoothableEstimator):
     """
 
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
-        return None if graph.edges else "needs at least one possible move between states"
+        if graph.edges or self.presmooth is None:
+            return None
+        return "needs at least one possible move between states"
+
+    @property
+    def takes_changing_weights(self) -> bool:
+        # A subclass may read the stays itself, so it has to say so on its own.
+        return self.presmooth is None and type(self) in (AalenJohansen, LandmarkAalenJohansen)
 
     @property
     def has_variance(self) -> bool:
@@ -108,6 +115,8 @@ class AalenJohansen(PresmoothableEstimator):
     def _rows(
         self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence[int]
     ) -> AtTimes:
+        if not hazards.increments:
+            return at_times({(h, h): jnp.ones_like(hazards.at_risk[h]) for h in starts}, query)
         steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
         values = at_times(product_integral(sample.graph, steps, starts), query)
         paper = _paper_states(sample.graph)
@@ -121,6 +130,8 @@ class AalenJohansen(PresmoothableEstimator):
     def _variance_rows(
         self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence[int]
     ) -> AtTimes:
+        if not hazards.increments:
+            return at_times({(h, h): jnp.zeros_like(hazards.at_risk[h]) for h in starts}, query)
         steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
         return at_times(greenwood(sample.graph, steps, hazards.at_risk, starts), query)
 
@@ -138,12 +149,15 @@ class LandmarkAalenJohansen(AalenJohansen):
         self, sample: Sample, query: Query, weights: Weights, state: int
     ) -> tuple[Hazards, Bool[Array, " replicate"]]:
         members = sample.in_state(state, query.start)
+        ahead = {h: sample.periods(h) for h in sample.stays if h in sample.graph.reachable(state)}
         keep = {
-            h: rows(members, stays.subject) & (stays.exit_slot > query.start)
-            for h, stays in sample.stays.items()
-            if h in sample.graph.reachable(state)
+            h: rows(members, periods.subject) & (periods.exit_slot > query.start)
+            for h, periods in ahead.items()
         }
-        return nelson_aalen(self, sample, weights, keep), has_weight(members, weights)
+        hazards, defined = nelson_aalen(self, sample, weights, keep), has_weight(members, weights)
+        if sample.has_changing_weights:
+            defined &= (hazards.at_risk[state] > 0).any(axis=0)
+        return hazards, defined
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         values: AtTimes = {}

@@ -14,6 +14,7 @@ from msmjax._kernels.sample import Query, Sample, Sampling, Weights, require_x64
 
 Status = Int[Array, " replicate"]
 AtTimes = dict[Edge, Float[Array, "time replicate"]]
+NO_CHANGING_WEIGHTS = "cannot use weights that change along a history"
 
 
 class Curves(NamedTuple):
@@ -42,7 +43,7 @@ class Estimator(eqx.Module):
     ) -> Float[Array, "time from to"]:
         """P(s, t) at each time. A row that is undefined, and a time before s, is NaN."""
         require_x64()
-        if reason := self.objection(sample.graph, sample.sampling):
+        if reason := self.objection_to(sample):
             raise ValueError(f"{type(self).__name__} {reason}.")
         weights = jnp.asarray(sample.weight if weights is None else weights, float)
         if weights.shape != sample.weight.shape:
@@ -63,6 +64,17 @@ class Estimator(eqx.Module):
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
         """Why the estimator does not suit such data, as the rest of a sentence."""
         return None
+
+    def objection_to(self, sample: Sample) -> str | None:
+        """`objection`, and what an estimator refuses unless it says that it can take it."""
+        if sample.has_changing_weights and not self.takes_changing_weights:
+            return NO_CHANGING_WEIGHTS
+        return self.objection(sample.graph, sample.sampling)
+
+    @property
+    def takes_changing_weights(self) -> bool:
+        """It reads `Sample.weighted_periods`, or leaves the work to estimators that do."""
+        return False
 
     @property
     def has_variance(self) -> bool:

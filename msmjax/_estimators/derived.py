@@ -82,7 +82,10 @@ class Occupied(Statistic):
 
 
 class RestrictedMeans(Statistic):
-    """The area under P(s, ·) up to each time of the query, for each of `Graph.pairs`."""
+    """The area under P(s, ·) up to each time of the query, for each of `Graph.pairs`.
+
+    A query that starts before time 0 counts the moves at 0, and the area from there.
+    """
 
     estimator: Estimator
     sample: Sample
@@ -90,7 +93,7 @@ class RestrictedMeans(Statistic):
 
     def __call__(self, weights: Weights) -> Values:
         sample, query = self.sample, self.query
-        knots = jnp.clip(sample.grid, query.s, query.times.max())
+        knots = jnp.clip(sample.grid, jnp.maximum(query.s, 0), query.times.max())
         slots = jnp.clip(jnp.arange(sample.n_slots), query.start, query.slots.max())
         at_knots = Query(query.s, knots, query.start, slots)
         values, status = self.estimator.curves(sample, at_knots, weights)

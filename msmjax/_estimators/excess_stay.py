@@ -2,12 +2,12 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from msmjax._estimators.aalen_johansen import AalenJohansen, nelson_aalen
 from msmjax._estimators.base import regular
 from msmjax._estimators.statistic import Statistic, Values
-from msmjax._kernels.risk import after, ratio
+from msmjax._kernels.risk import ratio
 from msmjax._kernels.sample import Sample, Weights
 from msmjax._kernels.scans import lagged, loop, running_product
 
@@ -34,14 +34,11 @@ class ExcessStay(Statistic):
     """One point for each of `WEIGHTINGS`; `reference.excess_stay` states the formula."""
 
     sample: Sample
-    # The slot of time 0.
-    start: Int[Array, ""]
     first: int = eqx.field(static=True)
     second: int = eqx.field(static=True)
 
     def __call__(self, weights: Weights) -> Values:
-        increments, at_risk, _ = nelson_aalen(AalenJohansen(), self.sample, weights)
-        steps = {edge: after(self.start, step) for edge, step in increments.items()}
+        steps, at_risk, _ = nelson_aalen(AalenJohansen(), self.sample, weights)
         onward = steps[self.first, self.second]
         ends = {edge: step for edge, step in steps.items() if edge[1] != self.second}
         direct, leaves_second = (

@@ -11,7 +11,7 @@ from msmjax._estimators.km_weights import KaplanMeierWeights, Lin
 from msmjax._estimators.landmark import Landmark
 from msmjax._estimators.logistic import Logistic
 from msmjax._kernels.graph import Graph
-from msmjax._kernels.sample import Sampling
+from msmjax._kernels.sample import Sample, Sampling
 
 Method = str | Estimator | Callable[..., Any]
 
@@ -70,11 +70,23 @@ def suitable_methods(graph: Graph, sampling: Sampling) -> list[str]:
     return [name for name, make in METHODS.items() if make().objection(graph, sampling) is None]
 
 
+def methods_for(sample: Sample) -> list[str]:
+    """Those of `suitable_methods` that can also use the sample's weights."""
+    return [name for name, make in METHODS.items() if make().objection_to(sample) is None]
+
+
+def sample_refusal(estimator: Estimator, sample: Sample) -> str | None:
+    """As `refusal`, with the sample's weights taken into account."""
+    reason = estimator.objection_to(sample)
+    return None if reason is None else _refusal(estimator, reason, methods_for(sample))
+
+
 def refusal(estimator: Estimator, graph: Graph, sampling: Sampling) -> str | None:
     """Why an estimator cannot be used on such data, and which can."""
     reason = estimator.objection(graph, sampling)
-    if reason is None:
-        return None
-    others = suitable_methods(graph, sampling)
+    return reason and _refusal(estimator, reason, suitable_methods(graph, sampling))
+
+
+def _refusal(estimator: Estimator, reason: str, others: list[str]) -> str:
     advice = f" Methods that suit this data: {', '.join(others)}." if others else ""
     return f"Method {name_of(estimator)!r} {reason}.{advice}"

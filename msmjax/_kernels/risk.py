@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from msmjax._kernels.sample import Sample, Weights
+from msmjax._kernels.sample import Sample, WeightedPeriods, Weights
 from msmjax._kernels.scans import running_product, running_sum
 
 OnGrid = Float[Array, "slot replicate"]
@@ -67,16 +67,19 @@ class StateCounts(NamedTuple):
 def state_counts(
     sample: Sample, state: int, weights: Weights, keep: Bool[Array, " stay"] | bool = True
 ) -> StateCounts:
-    """Exits and risk sets of the stays in `state` that `keep` marks."""
-    stays, size = sample.stays[state], sample.n_slots
+    """Exits and risk sets of those `Sample.periods` in `state` that `keep` marks."""
+    stays, size = sample.periods(state), sample.n_slots
     watched_from = sample.watched_from(state)
     watched = (watched_from < stays.exit_slot) & keep
     per_stay = stay_weights(weights, stays.subject, watched)
+    if isinstance(stays, WeightedPeriods):
+        per_stay = per_stay * stays.weight.astype(weights.dtype)[:, None]
     n_endings = 1 + len(sample.graph.destinations(state))
     table = sum_into(n_endings * size, stays.ending * size + stays.exit_slot, per_stay)
     endings = [table[ending * size : (ending + 1) * size] for ending in range(n_endings)]
     exits = sum(endings[1:], endings[0])
-    if sample.sampling == "complete" and not sample.graph.origins(state):
+    joined_later = sample.graph.origins(state) or sample.has_changing_weights
+    if sample.sampling == "complete" and not joined_later:
         at_risk = running_sum(exits, reverse=True)
     else:
         at_risk = open_risk_set(exits, sum_into(size, watched_from, per_stay))

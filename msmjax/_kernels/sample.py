@@ -48,6 +48,13 @@ class StateStays(eqx.Module):
         return (self.entry_slot <= slot) & (slot < self.exit_slot)
 
 
+class WeightedPeriods(StateStays):
+    """Stays cut where a subject's weight may change. A cut ends a period as a censoring does."""
+
+    # The factor on the subject's weight over (entry, exit].
+    weight: Float[Array, " stay"]
+
+
 class Sample(eqx.Module):
     """Histories as arrays, with every time replaced by its rank. Get one from `Histories.sample`.
 
@@ -57,6 +64,8 @@ class Sample(eqx.Module):
         stays: the stays in each transient state, by the state's position.
         recruited_slot: when each subject came under observation; 0 if from the start.
         weight: the weights used when an estimator is given none.
+        weighted_periods: None, unless weights change along the histories. `stays` does not show
+            such weights, so only an estimator that `takes_changing_weights` is given them.
     """
 
     grid: Float[Array, " slot"]
@@ -65,6 +74,15 @@ class Sample(eqx.Module):
     weight: Float[Array, " subject"]
     graph: Graph = eqx.field(static=True)
     sampling: Sampling = eqx.field(static=True, default="complete")
+    weighted_periods: dict[int, WeightedPeriods] | None = None
+
+    @property
+    def has_changing_weights(self) -> bool:
+        return self.weighted_periods is not None
+
+    def periods(self, state: int) -> StateStays:
+        """What the risk sets of `state` are made of: its stays, or their weighted periods."""
+        return (self.weighted_periods or self.stays)[state]
 
     @property
     def n_slots(self) -> int:
@@ -75,8 +93,8 @@ class Sample(eqx.Module):
         return jnp.searchsorted(self.grid, times, side="right") - 1
 
     def watched_from(self, state: int) -> Int[Array, " stay"]:
-        """The slot after which each stay in `state` is at risk."""
-        stays = self.stays[state]
+        """The slot after which each of the `periods` in `state` is at risk."""
+        stays = self.periods(state)
         if self.sampling == "complete":
             return stays.entry_slot
         return jnp.maximum(stays.entry_slot, jnp.asarray(self.recruited_slot)[stays.subject])

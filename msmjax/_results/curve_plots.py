@@ -1,6 +1,6 @@
 """Curves with bands: a panel per transition or state, groups overlaid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,6 +12,9 @@ from msmjax._results.figures import line_style, panel_grid, plain, shared_legend
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# Below this many points, each is large and the groups stand side by side.
+_FEW_POINTS = 20
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Chart:
     whole_curves: bool = True
     # The covariate conditioned on.
     given: str | None = None
+    # Where follow-up ends, which is how far a whole curve keeps its last value: one time for all
+    # curves, or one for each tuple of values of the groups.
+    follow_up: float | Mapping[tuple, float] | None = None
 
 
 def parts(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
@@ -58,12 +64,35 @@ def _from_start(rows: pd.DataFrame, chart: Chart, x: str) -> pd.DataFrame:
     return pd.concat([rows.iloc[:1].assign(**known, **{x: s}), rows])
 
 
-def _draw(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, form: str) -> Any:
-    if form == "points":
-        limits = [rows["lower"].to_numpy(), rows["upper"].to_numpy()]
-        panel.vlines(rows[x], *limits, color=style["color"], alpha=0.6)
-        return panel.plot(rows[x], rows["estimate"], "o", color=style["color"], markersize=4)[0]
-    step: Any = "post" if form == "steps" else None
+def _to_end(rows: pd.DataFrame, chart: Chart, groups: Sequence[str]) -> pd.DataFrame:
+    """One whole curve, with its last value carried to the end of follow-up."""
+    end = chart.follow_up
+    if isinstance(end, Mapping):
+        end = end.get(tuple(rows[name].iloc[0] for name in groups))
+    if end is None or chart.x is None or end <= rows[chart.x].iloc[-1]:
+        return rows
+    return pd.concat([rows, rows.iloc[-1:].assign(**{chart.x: end})])
+
+
+def _draw_points(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, shift: float = 0) -> Any:
+    """Estimates with their limits, drawn `shift` inches to the right of their place."""
+    from matplotlib.transforms import offset_copy
+
+    figure: Any = panel.figure
+    colour, few = style["color"], len(rows) < _FEW_POINTS
+    artists: list[Any] = [panel.plot(rows[x], rows["estimate"], "o", color=colour)[0]]
+    artists[0].set_markersize(4 if few else 2.5)
+    for prefix, alpha in (("", 0.6 if few else 0.35), ("band_", 0.2)):
+        if f"{prefix}lower" in rows:
+            limits = [rows[prefix + side].to_numpy() for side in ("lower", "upper")]
+            artists.append(panel.vlines(rows[x], *limits, color=colour, alpha=alpha))
+    for artist in artists if few and shift else ():
+        artist.set_transform(offset_copy(panel.transData, figure, shift, 0))
+    return artists[0]
+
+
+def _draw_curve(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, steps: bool) -> Any:
+    step: Any = "post" if steps else None
     for prefix, alpha in (("", 0.2), ("band_", 0.1)):
         if f"{prefix}lower" in rows:
             lower, upper = rows[f"{prefix}lower"], rows[f"{prefix}upper"]
@@ -91,18 +120,17 @@ def plot_curves(
         for key, rows in parts(panel_rows, overlays):
             label = caption(key)
             if x is None:
-                _draw(panel, rows.assign(group=plain(label)), "group", styles[label], "points")
+                _draw_points(panel, rows.assign(group=plain(label)), "group", styles[label])
                 continue
-            sparse = len(rows) == 1 or (len(rows) < 20 and not chart.whole_curves and along is None)
-            form = "points" if sparse else "steps" if chart.steps and along is None else "lines"
-            if sparse:
-                # Side by side, or one group's limits would hide another's.
-                place = list(styles).index(label) - (len(styles) - 1) / 2
-                span = np.ptp(frame[x].to_numpy()) or 0.2 * abs(frame[x].iloc[0]) or 1
-                rows = rows.assign(**{x: rows[x] + place * span * min(0.02, 0.1 / len(styles))})
-            else:
-                rows = _from_start(rows, chart, x)
-            legend[label] = _draw(panel, rows, x, styles[label], form)
+            whole = chart.whole_curves and along is None
+            rows = _to_end(_from_start(rows, chart, x), chart, groups) if whole else rows
+            if whole and len(rows) > 1:
+                legend[label] = _draw_curve(panel, rows, x, styles[label], chart.steps)
+                continue
+            # Side by side, or one group's limits would hide another's.
+            place = list(styles).index(label) - (len(styles) - 1) / 2
+            shift = place * min(0.05, 0.2 / len(styles))
+            legend[label] = _draw_points(panel, rows, x, styles[label], shift)
         panel.set(title=plain(caption(name)), xlabel=plain(x or ""), ylabel=plain(chart.y_label))
         if x is None:
             panel.margins(x=0.3)
@@ -116,19 +144,39 @@ def plot_curves(
     return figure
 
 
-def plot_stacked(frame: pd.DataFrame, title: str, groups: Sequence[str]) -> "Figure":
-    """The share in each state, stacked, with a panel per group."""
+def _stack_bars(
+    panel: "Axes", times: np.ndarray, layers: Sequence[np.ndarray], colours: Sequence[str]
+) -> list[Any]:
+    """A narrow bar at each time, so that nothing is drawn where nothing was estimated."""
+    span = np.ptp(times) or times[0] or 1
+    width = min(0.7 * np.diff(times).min(initial=np.inf), 0.06 * span)
+    bottoms = np.cumsum(layers, axis=0) - layers
+    if len(times) <= 8:
+        panel.set_xticks(times)
+    panel.set_xlim(times[0] - 0.08 * span, times[-1] + 0.08 * span)
+    # The edge keeps a bar visible when two times lie very close.
+    return [
+        panel.bar(times, layer, width, bottom, color=colour, edgecolor=colour, lw=0.5, alpha=0.85)
+        for layer, bottom, colour in zip(layers, bottoms, colours, strict=True)
+    ]
+
+
+def plot_stacked(frame: pd.DataFrame, title: str, chart: Chart, groups: Sequence[str]) -> "Figure":
+    """The share in each state, stacked, with a panel per group: areas, or bars at chosen times."""
     by_group = parts(frame, groups)
     figure, panels = panel_grid(len(by_group), title, share_y=True)
     legend: dict[str, Any] = {}
     for panel, (name, rows) in zip(panels, by_group, strict=False):
         states = parts(rows, ["state"])
         colours = [line_style(index)["color"] for index in range(len(states))]
-        layers = [layer["estimate"].to_numpy() for _, layer in states]
-        times = states[0][1]["time"]
-        areas = panel.stackplot(times, *layers, step="post", colors=colours, alpha=0.85, lw=0)
+        curves = [_to_end(x, chart, groups) if chart.whole_curves else x for _, x in states]
+        layers, times = [x["estimate"].to_numpy() for x in curves], curves[0]["time"].to_numpy()
+        if chart.whole_curves and len(times) > 1:
+            areas = panel.stackplot(times, *layers, step="post", colors=colours, alpha=0.85, lw=0)
+            panel.margins(x=0)
+        else:
+            areas = _stack_bars(panel, times, layers, colours)
         legend |= {str(key["state"]): area for (key, _), area in zip(states, areas, strict=True)}
         panel.set(title=plain(caption(name)), xlabel="time", ylabel="probability", ylim=(0, 1))
-        panel.margins(x=0)
     shared_legend(figure, legend)
     return figure

@@ -39,6 +39,8 @@ class Estimates(Result):
     def plot(self, *, along: str | None = None) -> "Figure":
         """Curves with their limits: a panel per transition or state, groups overlaid.
 
+        Whole curves run to the end of each group's follow-up. Chosen times are drawn as points.
+
         Args:
             along: the covariate of `given`, to put it on the axis. That is the default when it
                 has more values than there are times.
@@ -67,10 +69,13 @@ class Occupation(Estimates):
     """State occupation probabilities, which can also be drawn stacked."""
 
     def plot(self, *, along: str | None = None, stacked: bool | None = None) -> "Figure":
-        """The states stacked, a panel per group; or, with `stacked=False`, curves with limits."""
+        """The states stacked, a panel per group; or, with `stacked=False`, curves with limits.
+
+        Chosen times are drawn as bars.
+        """
         if stacked is None:
             whole = self._frame["time"].nunique() > 1 and "versus" not in self._groups
             stacked = whole and along is None
         if stacked:
-            return plot_stacked(self._frame, self.title, self._groups)
+            return plot_stacked(self._frame, self.title, self._chart, self._groups)
         return super().plot(along=along)

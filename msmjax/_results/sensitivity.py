@@ -60,8 +60,8 @@ class Sensitivity(Result):
             self._parameter,
             "difference in probability" if compared else "estimate",
             panels=("from_state", "to_state"),
-            steps=False,
             floor=None,
+            whole_curves=False,
         )
         keys = list(frame.columns[: frame.columns.get_loc("from_state")])
         figure = plot_curves(frame, self.title, chart, keys)

@@ -23,7 +23,11 @@ def _edges(values: np.ndarray) -> np.ndarray:
 def plot_surfaces(
     frame: pd.DataFrame, title: str, chart: Chart, groups: Sequence[str], *, contour: bool
 ) -> "Figure":
-    """All panels share one colour scale; a difference has one that is centred on 0."""
+    """All panels share one colour scale; a difference has one that is centred on 0.
+
+    Unless the grid holds every step of the estimate, a heat map colours its points alone, and
+    contours show the points between which they are interpolated.
+    """
     from matplotlib.ticker import MaxNLocator
 
     if "x" in frame:
@@ -45,10 +49,17 @@ def plot_surfaces(
     for panel, (name, rows) in zip(panels, by_group, strict=True):
         table = rows.pivot(index="y", columns="x", values="estimate")
         x, y, values = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
+        across, up = np.meshgrid(x, y)
         panel.grid(False)
         if contour:
             levels = MaxNLocator(10).tick_values(low, high)
             painted = panel.contourf(x, y, values, levels=levels, cmap=colours)
+            if not chart.whole_curves:
+                panel.scatter(across, up, s=1, c="black", lw=0, rasterized=True)
+        elif not chart.whole_curves:
+            side = np.clip(150 / max(len(x), len(y)), 2.5, 14)
+            style: Any = {"vmin": low, "vmax": high, "cmap": colours, "lw": 0, "rasterized": True}
+            painted = panel.scatter(across, up, side**2, values, marker="s", **style)
         else:
             painted = panel.pcolormesh(
                 _edges(x), _edges(y), values, vmin=low, vmax=high, cmap=colours, rasterized=True

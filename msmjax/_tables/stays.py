@@ -73,11 +73,16 @@ def join_splits(stays: Stays) -> Stays:
     return subset(stays, first)._replace(exit=stays.exit[last], target=stays.target[last])
 
 
-def collapse(records: Stays) -> Stays:
-    """Make the moves at one instant a single jump, then join split stays."""
+def single_jumps(records: Stays) -> tuple[Stays, Bool[np.ndarray, "record"]]:
+    """The records with the moves at one instant made a single jump, and which of them remain."""
     kept = opens(records.subject) | (records.exit > records.entry)
     if not kept.all():
         reached = state_after(records)[closes(kept)]
         records = subset(records, kept)
         records = records._replace(target=np.where(reached == records.source, CENSORED, reached))
-    return join_splits(records)
+    return records, kept
+
+
+def collapse(records: Stays) -> Stays:
+    """Make the moves at one instant a single jump, then join split stays."""
+    return join_splits(single_jumps(records)[0])

@@ -25,7 +25,8 @@ def nelson_aalen(
 
     The diagonal is minus the rest of its row.
     """
-    stays, t, n = observed_stays(paths, weights), times_from(s, times), graphs.size(edges)
+    stays = observed_stays(paths, weights, changing=True)
+    t, n = times_from(s, times), graphs.size(edges)
     result = np.zeros((len(t), n, n))
     for u in stays.move_times(s):
         result[t >= u] += stays.hazard(u, n)
@@ -58,20 +59,17 @@ def cumulative_incidence(
 ) -> Floats:
     """The probability of having been in ``state`` by each time, [time].
 
-    This is its occupation probability once every path stops on entering it, however briefly.
+    This is its occupation probability once every path stops on entering it. Two moves at one
+    instant are one jump, which does not enter the state in between.
     Those who start in it count from the start. Those known to have been in it by their
     recruitment are at risk of nothing, and count only through the initial distribution.
     """
     stopped = []
     for path in paths:
-        if state in path.states[1:] and path.states[0] != state:
-            k = path.states.index(state) + 1
-            end = max(path.times[k - 1], path.recruited)
-            stopped.append(Path(path.times[:k], path.states[:k], end, path.recruited))
-        elif path.states[0] == state:
-            stopped.append(Path(path.times[:1], [state], path.end, path.recruited))
-        else:
-            stopped.append(path)
+        times_in, _, states, _ = zip(*path.stays(), strict=True)
+        k = states.index(state) + 1 if state in states else len(states)
+        end = max(times_in[k - 1], path.recruited) if state in states else path.end
+        stopped.append(Path(times_in[:k], states[:k], end, path.recruited, path.weight_changes))
     start = _initial(paths, weights, graphs.size(edges))
     p = aj(stopped, -np.inf, times_from(0, times), edges=edges, weights=weights)
     return (start @ p)[:, state]
@@ -85,10 +83,14 @@ def time_in_state(
     edges: Edges = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
-    """The area under ``aj`` from s to ``horizon``, [from, to]: the restricted mean time."""
+    """The area under ``aj`` from s to ``horizon``, [from, to]: the restricted mean time.
+
+    From s = 0 the moves at time 0 count, as in ``state_occupation``.
+    """
     times_from(s, horizon)
-    knots = np.array([s, *observed_stays(paths, weights).move_times(s, horizon), horizon])
-    p = aj(paths, s, knots[:-1], edges=edges, weights=weights)
+    moves = observed_stays(paths, weights, changing=True).move_times(s, horizon)
+    knots = np.array([s, *moves, horizon])
+    p = aj(paths, s or -np.inf, knots[:-1], edges=edges, weights=weights)
     return np.einsum("t,thj->hj", np.diff(knots), p)
 
 
@@ -97,7 +99,7 @@ def _initial(paths: Sequence[Path], weights: ArrayLike | None, n_states: int) ->
     the first exit if nobody moves."""
     if len({path.states[0] for path in paths}) == 1:
         return np.eye(n_states)[paths[0].states[0]]
-    stays = observed_stays(paths, weights)
+    stays = observed_stays(paths, weights, changing=True)
     first = [*stays.move_times(-np.inf), *stays.exit_times(-np.inf)]
     if not first:
         return np.full(n_states, np.nan)

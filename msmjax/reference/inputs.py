@@ -21,8 +21,20 @@ def case_weights(weights: ArrayLike | None, n: int) -> Floats:
     return w
 
 
-def weighted(paths: Sequence[Path], weights: ArrayLike | None) -> tuple[list[Path], Floats]:
-    """The subjects whose weight is not 0, and their weights."""
+def require_fixed_weights(paths: Sequence[Path]) -> None:
+    if any(path.weight_changes for path in paths):
+        raise ValueError("This estimator needs one weight per subject; aj and lmaj take changes.")
+
+
+def weighted(
+    paths: Sequence[Path], weights: ArrayLike | None, *, changing: bool = False
+) -> tuple[list[Path], Floats]:
+    """The subjects whose weight is not 0, and their weights.
+
+    ``changing`` says that the caller goes on to use the paths' ``weight_changes``.
+    """
+    if not changing:
+        require_fixed_weights(paths)
     w = case_weights(weights, len(paths))
     return [path for path, weight in zip(paths, w, strict=True) if weight != 0], w[w != 0]
 
@@ -46,6 +58,7 @@ def illness_death_columns(
     paths: Sequence[Path], edges: Edges
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The papers' Z, e1, T and e, for estimators that need everyone followed from the origin."""
+    require_fixed_weights(paths)
     if set(edges) | {(0, 2)} != set(ILLNESS_DEATH):
         raise ValueError("This estimator needs the illness-death graph; aj and lmaj take any.")
     if any(path.observed_from > 0 or path.states[0] != 0 for path in paths):

@@ -58,7 +58,7 @@ def lmaj(
 ) -> Floats:
     """Landmark Aalen-Johansen on any graph, [time, from, to] (Putter and Spitoni, 2018)."""
     p = undefined_rows(times_from(s, times), edges)
-    for h, members, w in subsamples(paths, s, edges, weights):
+    for h, members, w in subsamples(paths, s, edges, weights, changing=True):
         p[:, h] = aj(members, s, times, edges=edges, weights=w)[:, h]
     return p
 
@@ -88,12 +88,13 @@ def subsamples(
     weights: ArrayLike | None,
     *,
     retrospective: bool = False,
+    changing: bool = False,
 ) -> Iterator[tuple[int, list[Path], Floats]]:
     """Each transient state that has weight at s, with its subjects and their weights.
 
     Subjects recruited after s count only if ``retrospective``.
     """
-    paths, w = weighted(paths, weights)
+    paths, w = weighted(paths, weights, changing=changing)
     known = [i for i, path in enumerate(paths) if retrospective or path.recruited <= s]
     for h in graphs.transient(edges):
         members = [i for i in known if paths[i].state_at(s) == h]

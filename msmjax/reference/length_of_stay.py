@@ -21,7 +21,7 @@ def excess_stay(
 ) -> float:
     """The expected extra stay of those in state 1 over those in state 0, as R's ``etm::clos``.
 
-    All other states are absorbing. Let u run over the times of the moves after 0, the last of
+    All other states are absorbing. Let u run over the times of the moves, 0 included, the last of
     which is tau, and let phi_h(u) = u + the area under P_h0(u, .) + P_h1(u, .) up to tau: whoever
     has not been absorbed by tau leaves then. The result is the sum of v(u) (phi_1(u) - phi_0(u)),
     where the difference counts as 0 unless both states have someone at risk at the next move
@@ -42,8 +42,8 @@ def excess_stay(
     """
     if graphs.transient(edges) != [0, 1] or (0, 1) not in edges or (1, 0) in edges:
         raise ValueError("excess_stay needs a move from state 0 to 1, and absorbing states.")
-    stays, n = observed_stays(paths, weights), graphs.size(edges)
-    moves = stays.move_times(0)
+    stays, n = observed_stays(paths, weights, changing=True), graphs.size(edges)
+    moves = stays.move_times(-np.inf)
     destinations = {"all": slice(1, n), "intermediate": slice(1, 2), "other": slice(2, n)}
     steps = [np.eye(n) + stays.hazard(u, n) for u in moves]
 

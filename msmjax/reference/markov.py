@@ -26,7 +26,8 @@ def aj(
 
     History before a subject's recruitment is discarded.
     """
-    stays, t, n = observed_stays(paths, weights), times_from(s, times), graphs.size(edges)
+    stays = observed_stays(paths, weights, changing=True)
+    t, n = times_from(s, times), graphs.size(edges)
     return _product_integral(lambda u: stays.hazard(u, n), stays.move_times(s), t, n)
 
 

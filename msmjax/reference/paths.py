@@ -1,5 +1,6 @@
 """One subject's history, and two ways to build histories from columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,20 +19,29 @@ class Path:
         states: Positions, counted from 0.
         end: The last follow-up; ``times[-1]`` after absorption or a move on the last day.
         recruited: The truncation time. History before it was collected in retrospect.
+        weight_changes: (u, w) pairs in order of u: after u the subject's weight is multiplied by
+            w, and by 1 before the first. Only what is built on ``aj`` takes them.
     """
 
     times: tuple[float, ...]
     states: tuple[int, ...]
     end: float
     recruited: float
+    weight_changes: tuple[tuple[float, float], ...]
 
     def __init__(
-        self, times: ArrayLike, states: ArrayLike, end: float, recruited: float = 0.0
+        self,
+        times: ArrayLike,
+        states: ArrayLike,
+        end: float,
+        recruited: float = 0.0,
+        weight_changes: Sequence[tuple[float, float]] = (),
     ) -> None:
         object.__setattr__(self, "times", tuple(np.asarray(times, float).tolist()))
         object.__setattr__(self, "states", tuple(np.asarray(states, int).tolist()))
         object.__setattr__(self, "end", float(end))
         object.__setattr__(self, "recruited", float(recruited))
+        object.__setattr__(self, "weight_changes", tuple(weight_changes))
         if not self.times or len(self.times) != len(self.states):
             raise ValueError("A path needs at least one state, and one time per state.")
         if not all(a <= b for a, b in pairwise((0.0, *self.times, self.end))):
@@ -49,6 +59,10 @@ class Path:
         if not self.times[0] <= t < self.end:
             return None
         return [state for u, state in zip(self.times, self.states, strict=True) if u <= t][-1]
+
+    def weight_at(self, t: float) -> float:
+        """The factor on the subject's weight in the risk set at t."""
+        return [1.0, *(w for u, w in self.weight_changes if u < t)][-1]
 
     def leaves(self, states: set[int]) -> tuple[float, bool]:
         """The first time outside ``states`` and True, or else the last follow-up and False."""
@@ -106,11 +120,13 @@ def from_stays(
     source: ArrayLike,
     target: ArrayLike,
     truncation: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
 ) -> list[Path]:
     """Paths in the sorted order of ``subject``, from columns of shape [stay].
 
     A ``target`` of -1 is a censoring, or a cut if the next row continues the stay.
-    ``truncation`` has one value per stay, or one per subject.
+    ``truncation`` has one value per stay, or one per subject. ``weight`` has one per stay, and
+    holds from its entry to its exit.
     """
     subject, entry, exit, source, target = map(np.asarray, (subject, entry, exit, source, target))
     labels, owner = np.unique(subject, return_inverse=True)
@@ -128,5 +144,9 @@ def from_stays(
             if target[row] not in (CENSORED, source[row]):
                 times.append(end)
                 states.append(target[row])
-        paths.append(Path(times, states, end, recruited[rows[0]]))
+        changes = []
+        if weight is not None:
+            since = [-np.inf, *entry[rows[1:]]]
+            changes = list(zip(since, np.asarray(weight, float)[rows].tolist(), strict=True))
+        paths.append(Path(times, states, end, recruited[rows[0]], changes))
     return paths

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -48,16 +49,27 @@ class Stays:
 
 
 def observed_stays(
-    paths: Sequence[Path], weights: ArrayLike | None, *, after: float = -np.inf
+    paths: Sequence[Path],
+    weights: ArrayLike | None,
+    *,
+    after: float = -np.inf,
+    changing: bool = False,
 ) -> Stays:
-    """The stays that end later than ``after`` and are at risk when they do."""
+    """The stays that end later than ``after`` and are at risk when they do.
+
+    With ``changing``, a stay is cut wherever its subject's weight changes.
+    """
     rows = []
-    for path, weight in zip(*weighted(paths, weights), strict=True):
+    for path, weight in zip(*weighted(paths, weights, changing=changing), strict=True):
         for k, (entry, exit, source, target) in enumerate(path.stays()):
             # Whoever is followed from the origin is at risk at time 0 too.
             start = -np.inf if k == 0 and path.observed_from == 0 else max(entry, path.recruited)
-            if exit > max(start, after):
-                rows.append((entry, start, exit, source, target, weight))
+            cuts = sorted({u for u, _ in path.weight_changes if start < u < exit})
+            for since, until in pairwise([start, *cuts, exit]):
+                own = weight * path.weight_at(until)
+                if until > max(since, after) and own != 0:
+                    ending = target if until == exit else CENSORED
+                    rows.append((entry, since, until, source, ending, own))
     columns = np.array(rows, float).reshape(-1, 6).T
     entries, starts, exits, sources, targets, w = columns
     return Stays(entries, starts, exits, sources.astype(int), targets.astype(int), w)

@@ -9,8 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from msmjax._analyses.groups import Group, Labels, describe, split
+from msmjax._analyses import left_out
+from msmjax._analyses.groups import Group, split
+from msmjax._analyses.left_out import people_of
 from msmjax._analyses.options import as_numbers
+from msmjax._analyses.sampling_checks import check_recording, refuse_changing_weights
 from msmjax._errors import DataError
 from msmjax._tables.histories import CENSORED, Histories
 
@@ -26,19 +29,26 @@ def groups_to_check(
             "States were seen at visits only, and this check needs the times of the moves. "
             "Use homogeneous_markov for such data."
         )
+    refuse_changing_weights(data, "This check")
     groups = split(data, by)
     refuse_taken_names(list(groups[0].labels), columns)
     return groups
+
+
+def account_for(data: Histories) -> list[str]:
+    """Warn of what a check makes of the data, and of what it leaves out."""
+    return [
+        *check_recording(data),
+        *left_out.without_weight(data),
+        *left_out.with_no_way_out(data),
+        *left_out.before_recruitment(data),
+    ]
 
 
 def refuse_taken_names(names: Sequence[str], columns: Sequence[str]) -> None:
     for name in names:
         if name in columns:
             raise DataError(f"The result would have two columns named {name!r}. Rename yours.")
-
-
-def people_of(data: Histories) -> Float[np.ndarray, " subject"]:
-    return np.ones(len(data)) if data.count is None else data.count
 
 
 def quantile_times(times: Numbers, people: Numbers, levels: Sequence[float]) -> Numbers:
@@ -82,11 +92,6 @@ def as_p(p_value: float) -> str:
 def state_name(state: object) -> str:
     """'state 2', or a name in quotes."""
     return f"'{state}'" if isinstance(state, str) and not state.isdigit() else f"state {state}"
-
-
-def within(labels: Labels) -> str:
-    """' for rx = Obs', or nothing."""
-    return f" for {describe(labels)}" if labels else ""
 
 
 def joined(phrases: Sequence[str], most: int = 4) -> str:

@@ -7,10 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from msmjax._analyses.checks.common import Row, people_of, wald_test
+from msmjax._analyses.checks.common import Row, wald_test
+from msmjax._analyses.left_out import how_many, people_of
 from msmjax._batch.capacity import padded, reserve
+from msmjax._errors import counted
 from msmjax._kernels.cox import CoxFit, CoxRows, fit_cox, score_residuals
 from msmjax._tables.histories import Histories
+from msmjax._tables.stays import opens, subset
 
 # With fewer moves Wald's test does not hold its level.
 FEWEST_MOVES = 5
@@ -21,6 +24,18 @@ def _fit(rows: CoxRows, weights: Array) -> tuple[CoxFit, Array | None]:
     fit = fit_cox(rows, weights)
     robust = rows.sampling_weight is not None
     return fit, score_residuals(rows, weights, fit.coefficients) if robust else None
+
+
+def unknown_entries(data: Histories) -> list[str]:
+    """A note on the stays that `entry_time_test` has no time of entry for."""
+    graph, first = data.sample.graph, subset(data.stays, opens(data.stays.subject))
+    tested = [state for state in graph.transient if graph.origins(state)]
+    if not (subjects := how_many(data, np.isin(first.source, tested) & (first.entry > 0))):
+        return []
+    return [
+        f"The Cox tests leave out the first stay of {counted(subjects, 'subject')} with delayed "
+        "entry, because it is not known when that stay began."
+    ]
 
 
 def entry_time_test(data: Histories, source: int, target: int, ties: Any) -> Row:

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from msmjax import _limits
-from msmjax._analyses.checks.common import people_of, state_name
+from msmjax._analyses.checks.common import state_name
+from msmjax._analyses.left_out import people_of
 from msmjax._errors import DataError
 from msmjax._estimators.presmoothing import Model
 from msmjax._tables.histories import CENSORED, Histories

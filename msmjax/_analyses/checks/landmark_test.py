@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from msmjax._analyses.checks.common import Numbers, Row, people_of, resampled_p_value
+from msmjax._analyses.checks.common import Numbers, Row, resampled_p_value
 from msmjax._analyses.cohort import Cohort
 from msmjax._analyses.inference import Term, evaluate
+from msmjax._analyses.left_out import people_of
 from msmjax._analyses.options import Options
 from msmjax._batch.bootstrap import bootstrap
 from msmjax._batch.capacity import padded

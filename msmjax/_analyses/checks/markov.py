@@ -8,18 +8,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmjax._analyses.checks import common
-from msmjax._analyses.checks.common import Numbers, as_p, within
-from msmjax._analyses.checks.entry_time import entry_time_test
+from msmjax._analyses.checks.common import Numbers, as_p
+from msmjax._analyses.checks.entry_time import entry_time_test, unknown_entries
 from msmjax._analyses.checks.landmark_test import compare_with_landmark, landmark_estimator
 from msmjax._analyses.cohort import Cohort
+from msmjax._analyses.groups import read_complete, within
+from msmjax._analyses.left_out import outside_landmark, people_of
 from msmjax._analyses.options import DEFAULT_REPLICATES, Options, as_numbers, check_choice
-from msmjax._analyses.sampling_checks import check_recording
 from msmjax._batch.keys import seed_words
 from msmjax._errors import DataError, FitWarning, warn
 from msmjax._estimators.names import METHODS, name_of, suitable_methods
 from msmjax._results.checks import MarkovCheck
 from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
 
 _NUMBERS = ("s", "time", "n", "events", "estimate", "std_error", "statistic", "p_value")
 _COLUMNS = ("test", "from_state", "to_state", *_NUMBERS, "p_adjusted", "note")
@@ -40,7 +40,7 @@ def _starts(data: Histories, s: ArrayLike | None) -> Numbers:
     onward = np.isin(stays.target, data.sample.graph.transient)
     if not onward.any():
         return np.zeros(0)
-    people = common.people_of(data)[stays.subject[onward]]
+    people = people_of(data)[stays.subject[onward]]
     return common.quantile_times(stays.exit[onward], people, (0.2, 0.35, 0.5, 0.65, 0.8))
 
 
@@ -110,6 +110,7 @@ def check_markov(
     *,
     s: ArrayLike | None = None,
     by: str | Sequence[str] | None = None,
+    missing: str | None = None,
     ties: str = "efron",
     level: float = 0.95,
     n_boot: int = DEFAULT_REPLICATES,
@@ -128,6 +129,7 @@ def check_markov(
         data: `Histories`, or anything that `read` takes.
         s: the landmark times; by default, five quantiles of the entries into middle states.
         by: one or several columns whose groups are checked separately.
+        missing: "drop" leaves out the subjects who lack a column of `by`, and says so.
         ties: "efron" or "breslow", for the Cox models.
         level: the conclusion rejects at 1 - level.
         n_boot, seed, chunk_size, max_memory: for the resampling test.
@@ -145,18 +147,20 @@ def check_markov(
     """
     check_choice("ties", ties, ("efron", "breslow"))
     options = Options(
+        by=by,
+        missing=missing,
         level=level,
         n_boot=DEFAULT_REPLICATES if n_boot is None else n_boot,
         seed=seed,
         chunk_size=chunk_size,
         max_memory=max_memory,
     )
-    histories = read(data)
+    histories, about_data = read_complete(data, options)
     graph, states = histories.sample.graph, histories.states
     groups = common.groups_to_check(histories, by, _COLUMNS + _CURVE_COLUMNS)
     if not graph.edges:
         raise DataError("No move is seen, so there is no process whose Markov property to check.")
-    check_recording(histories)
+    about_data += common.account_for(histories)
     starts, edges = _starts(histories, s), [(h, j) for h, j in graph.edges if graph.origins(h)]
 
     rows, curves = [], []
@@ -179,12 +183,15 @@ def check_markov(
     for end in ("from_state", "to_state"):
         frame[end] = pd.Series([row.get(end, "") for row in rows])
     frame["p_adjusted"] = common.holm(frame["p_value"])
-    notes = [f"{int(common.people_of(histories).sum()):,} subjects"]
+    notes = [f"{int(people_of(histories).sum()):,} subjects"]
     if curves:
         notes[0] += (
             f"; aj against {name_of(landmark_estimator(graph))} at s = "
             f"{', '.join(f'{x:g}' for x in starts)}; {options.n_boot:,} replicates, seed {seed}"
         )
+        for start in starts:
+            about_data += outside_landmark(histories, start, "The landmark subsamples")
+    notes += about_data + unknown_entries(histories)
     compared = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()
     return MarkovCheck(
         "Check of the Markov property",

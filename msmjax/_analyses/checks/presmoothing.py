@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from msmjax._analyses.checks import common
-from msmjax._analyses.checks.common import Row, as_p, joined, within
+from msmjax._analyses.checks.common import Row, as_p, joined
 from msmjax._analyses.checks.flag_models import FlagModel, flag_models
 from msmjax._analyses.checks.regression_tests import coefficient_rows, hosmer_lemeshow
 from msmjax._analyses.checks.residual_test import SampleFit, fit_sample, model_based_replicates
 from msmjax._analyses.findings import describe_status
+from msmjax._analyses.groups import read_complete, within
+from msmjax._analyses.left_out import people_of
 from msmjax._analyses.options import DEFAULT_REPLICATES, Options, check_integer
-from msmjax._analyses.sampling_checks import check_recording
 from msmjax._batch.keys import Seed, seed_words
 from msmjax._errors import DataError, FitWarning, warn
 from msmjax._estimators.binary_regression import BinaryRegression
@@ -22,7 +23,6 @@ from msmjax._estimators.presmoother_names import as_presmoother, presmoother_nam
 from msmjax._estimators.presmoothing import FitStatus, Presmoothable, Presmoother
 from msmjax._results.checks import FittedFlags, PresmoothingCheck
 from msmjax._tables.histories import CENSORED
-from msmjax._tables.read import read
 
 KS, HL = "Kolmogorov-Smirnov", "Hosmer-Lemeshow"
 _NUMBERS = ("estimate", "std_error", "statistic", "df", "p_value", "p_adjusted")
@@ -105,6 +105,7 @@ def check_presmoothing(
     *,
     presmooth: str | Presmoother | Callable[..., Any] = "logistic",
     by: str | Sequence[str] | None = None,
+    missing: str | None = None,
     bins: int = 10,
     level: float = 0.95,
     n_boot: int = DEFAULT_REPLICATES,
@@ -121,6 +122,7 @@ def check_presmoothing(
         data: `Histories`, or anything that `read` takes.
         presmooth: a presmoother or its name.
         by: one or several columns whose groups are checked separately.
+        missing: "drop" leaves out the subjects who lack a column of `by`, and says so.
         bins: the number of bins of the Hosmer-Lemeshow test.
         level: the conclusion rejects at 1 - level.
         n_boot, seed, chunk_size, max_memory: for the model-based bootstrap.
@@ -137,6 +139,8 @@ def check_presmoothing(
     """
     check_integer("bins", bins, 3, 1000)
     options = Options(
+        by=by,
+        missing=missing,
         level=level,
         n_boot=DEFAULT_REPLICATES if n_boot is None else n_boot,
         seed=seed,
@@ -145,7 +149,8 @@ def check_presmoothing(
     )
     presmoother = Presmoothable(presmooth=as_presmoother(presmooth or "logistic")).presmooth
     assert presmoother is not None
-    histories, name = read(data), presmoother_name(presmoother)
+    histories, about_data = read_complete(data, options)
+    name = presmoother_name(presmoother)
     groups = common.groups_to_check(histories, by, (*_COLUMNS, "about", "entry", "exit", "fitted"))
     if histories.weight is not None:
         raise DataError(
@@ -156,7 +161,7 @@ def check_presmoothing(
     if censored.all() or not censored.any():
         lacking = "No move is seen" if censored.all() else "Nobody is censored"
         raise DataError(f"{lacking}, so there is no chance of censoring to model and to check.")
-    check_recording(histories)
+    about_data += common.account_for(histories)
 
     rows, curves = [], []
     for group in groups:
@@ -179,11 +184,14 @@ def check_presmoothing(
     frame = pd.DataFrame(rows).reindex(columns=[*groups[0].labels, *_COLUMNS, "about"])
     frame[["term", "note"]] = frame[["term", "note"]].astype(object).fillna("").astype(str)
     frame["p_adjusted"] = common.holm(frame["p_value"].where(frame["test"] == KS))
-    people = int(common.people_of(histories).sum())
+    people = int(people_of(histories).sum())
     return PresmoothingCheck(
         f"Check of the {name} presmoother",
         frame.drop(columns="about"),
-        [f"{people:,} subjects; {options.n_boot:,} model-based replicates, seed {seed}"],
+        [
+            f"{people:,} subjects; {options.n_boot:,} model-based replicates, seed {seed}",
+            *about_data,
+        ],
         _conclusion(frame, name, options),
         curves,
     )

@@ -14,8 +14,10 @@ from msmjax._analyses.checks.common import refuse_taken_names, times_or_quartile
 from msmjax._analyses.checks.departures import Choice, DepartureCurves
 from msmjax._analyses.checks.tipping import tipping_points
 from msmjax._analyses.engine import estimate
+from msmjax._analyses.groups import read_complete
 from msmjax._analyses.methods import AnalysisOptions, settle
 from msmjax._analyses.options import as_numbers
+from msmjax._analyses.sampling_checks import refuse_changing_weights
 from msmjax._errors import DataError, MsmWarning, listed, warn
 from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.base import Estimator
@@ -24,7 +26,6 @@ from msmjax._estimators.names import Method, name_of
 from msmjax._results.estimates import Estimates
 from msmjax._results.sensitivity import Sensitivity
 from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
 
 _DEFAULT_GAMMA = np.linspace(-2, 2, 9)
 _TIPPING_COLUMNS = ("derivative", "significant", "vanishes_at", "not_significant_at")
@@ -119,7 +120,8 @@ def sensitivity(
     parameter, values = ("gamma", gamma) if shift is None else ("shift", shift)
     amounts = as_numbers(parameter, _DEFAULT_GAMMA if values is None else values, least=-np.inf)
     estimator, options = settle(method or ("aj" if shift is None else "paj"), keywords)
-    histories, name = read(data), name_of(estimator)
+    (histories, dropped), name = read_complete(data, options), name_of(estimator)
+    refuse_changing_weights(histories, "sensitivity")
     estimator, direction = _departing(estimator, parameter, histories, states)
     directions = departures.group_directions(histories, options, groups, direction)
     largest = np.abs(amounts).max() * np.abs(list(directions.values())).max()
@@ -138,7 +140,7 @@ def sensitivity(
             histories, estimator, s, at, parameter, amounts, directions, options.by
         )
         quantity.title = f"Sensitivity to {parameter}, method {name}"
-        fit: Estimates = estimate(quantity, histories, options)
+        fit: Estimates = estimate(quantity, histories, options, dropped=dropped)
         frame = fit.to_frame()
         tipping = None
         if options.versus is not None:

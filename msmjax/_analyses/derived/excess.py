@@ -6,7 +6,7 @@ import numpy as np
 
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
-from msmjax._analyses.groups import Labels
+from msmjax._analyses.groups import Labels, read_complete, within
 from msmjax._analyses.methods import checked_options
 from msmjax._analyses.options import CommonOptions
 from msmjax._analyses.time_curves import TimeCurves
@@ -16,17 +16,19 @@ from msmjax._estimators.excess_stay import WEIGHTINGS, ExcessStay
 from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
-from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
+from msmjax._tables.histories import CENSORED, Histories
 
 
 class _Excess(TimeCurves):
     axis = None
     chart = Chart(None, "extra time", panels=("weighting",), floor=None)
     scale = "real"
+    from_origin = True
 
     def __init__(self, data: Histories) -> None:
         super().__init__(data, AalenJohansen(), 0, [0])
+        if not self.graph.edges:
+            raise DataError("No move is seen, so there is no intermediate event to look at.")
         transient = self.graph.transient
         between = [edge for edge in self.graph.edges if edge[1] in transient]
         if len(transient) != 2 or len(between) != 1:
@@ -40,7 +42,14 @@ class _Excess(TimeCurves):
         self.title = f"Change in length of stay due to state {self.states[self.move[1]]}"
 
     def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
-        return ExcessStay(subjects.sample, self.query(subjects, 0, points).start, *self.move)
+        return ExcessStay(subjects.sample, *self.move)
+
+    def points(self, subjects: Cohort, case: Labels, where: Labels) -> Times:
+        if (subjects.data.stays.target == CENSORED).all():
+            raise DataError(
+                f"No move is seen{within(where)}, so there is no stay whose length to compare."
+            )
+        return super().points(subjects, case, where)
 
     def at_risk(self, subjects: Cohort, points: Times) -> np.ndarray | None:
         return None
@@ -64,5 +73,6 @@ def excess_stay(data: Any, **options: Unpack[CommonOptions]) -> Estimates:
     >>> fit.to_frame()["estimate"].round().tolist()
     [-678.0, -1254.0, -614.0]
     """
-    settled, histories = checked_options(options), read(data)
-    return estimate(_Excess(histories), histories, settled)
+    settled = checked_options(options)
+    histories, dropped = read_complete(data, settled)
+    return estimate(_Excess(histories), histories, settled, dropped=dropped)

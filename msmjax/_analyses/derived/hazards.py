@@ -6,16 +6,16 @@ from numpy.typing import ArrayLike
 
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
-from msmjax._analyses.groups import Labels
+from msmjax._analyses.groups import Labels, read_complete
 from msmjax._analyses.methods import checked_options
 from msmjax._analyses.options import CommonOptions
 from msmjax._analyses.time_curves import TimeCurves, start_of
+from msmjax._errors import DataError
 from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.derived import CumulativeHazards
 from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
-from msmjax._tables.read import read
 
 
 class _Hazards(TimeCurves):
@@ -42,7 +42,13 @@ def cumulative_hazards(
     >>> fit.to_frame()["estimate"].round(3).tolist()
     [0.492, 0.02, 1.828]
     """
-    settled, histories = checked_options(options), read(data)
+    settled = checked_options(options)
+    histories, dropped = read_complete(data, settled)
+    if not histories.stay_edges:
+        raise DataError(
+            "No move is seen, so there is no move whose hazard to estimate. state_occupation "
+            "gives the probability of staying."
+        )
     quantity = _Hazards(histories, AalenJohansen(), s, times)
     quantity.label_pairs(quantity.graph.edges)
-    return estimate(quantity, histories, settled)
+    return estimate(quantity, histories, settled, dropped=dropped)

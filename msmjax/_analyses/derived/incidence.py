@@ -1,7 +1,7 @@
 """The cumulative incidence of entering a state."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,56 +10,53 @@ from numpy.typing import ArrayLike
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.derived.occupation import OccupationCurves, common_origin
 from msmjax._analyses.engine import estimate
-from msmjax._analyses.groups import Labels
+from msmjax._analyses.groups import read_complete
 from msmjax._analyses.methods import AnalysisOptions, settle
-from msmjax._batch.keys import Seed
 from msmjax._errors import DataError, listed
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.names import Method, name_of
-from msmjax._estimators.statistic import Statistic
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
-from msmjax._tables.stays import CENSORED, closes, opens, subset
+from msmjax._tables.stays import CENSORED, opens, single_jumps, subset
 
 
 def _stopped(data: Histories, state: int) -> Histories:
-    """The histories with `state` made absorbing: each ends on first entering it."""
-    records, first = data.records, opens(data.records.subject)
-    inside = np.cumsum(records.source == state)
+    """The histories with `state` made absorbing: each ends on first entering it.
+
+    As in the table of moves, a jump past the state is no visit.
+    """
+    records, lasting = single_jumps(data.records)
+    first, inside = opens(records.subject), np.cumsum(records.source == state)
     before_subject = (inside - (records.source == state))[first][records.subject]
     # Those who start in the state keep a record, which is at risk of nothing.
     kept = first | (inside == before_subject)
-    records = subset(records, kept)
+    records, rows = subset(records, kept), np.flatnonzero(lasting)[kept]
     return replace(
         data,
-        edges=tuple(edge for edge in data.edges if edge[0] != state),
+        edges=tuple(edge for edge in data.stay_edges if edge[0] != state),
         records=records._replace(
             target=np.where(records.source == state, CENSORED, records.target)
         ),
-        varying=data.varying[kept].reset_index(drop=True),
+        varying=data.varying.take(rows).reset_index(drop=True),
+        record_weight=None if data.record_weight is None else data.record_weight[rows],
     )
 
 
-@dataclass(frozen=True)
-class _Stopped(Cohort):
-    unstopped: Cohort
-
-
 class _Incidence(OccupationCurves):
-    def prepare(
-        self, data: Histories, seed: Seed, precision: str, tie_breakers: Sequence[np.ndarray]
-    ) -> Cohort:
-        stopped = _stopped(data, self.risk_states[0])
-        # A visit of no length does not show in the stays by which subjects are ordered.
-        ends = subset(stopped.records, closes(opens(stopped.records.subject)))
-        whole = Cohort.of(data, seed, precision, [*tie_breakers, ends.exit, ends.target])
-        cut = whole.with_histories(stopped)
-        return _Stopped(cut.data, cut.order, cut.units, cut.sample, whole)
+    def __init__(
+        self, data: Histories, estimator: Estimator, times: ArrayLike | None, state: int
+    ) -> None:
+        origin, stopped = common_origin(data, estimator), _stopped(data, state)
+        _check_method(estimator, data, stopped, state)
+        self._recorded = data
+        super().__init__(stopped, estimator, times, [state], origin)
+        self.title = f"Cumulative incidence, method {name_of(estimator)}"
 
-    def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
-        assert isinstance(subjects, _Stopped)
-        return self.occupied(subjects, subjects.unstopped, points)
+    def account_for(self, data: Histories) -> list[str]:
+        return super().account_for(self._recorded)
+
+    def followed(self, cohort: Cohort) -> Cohort:
+        return cohort.with_histories(_stopped(cohort.data, self.risk_states[0]))
 
     def at_risk(self, subjects: Cohort, points: Times) -> np.ndarray:
         return subjects.at_risk(self.graph.transient, points).sum(axis=0, keepdims=True)
@@ -67,6 +64,11 @@ class _Incidence(OccupationCurves):
 
 def _position(data: Histories, state: Hashable) -> int:
     entered = sorted({target for _, target in data.edges})
+    if not entered:
+        raise DataError(
+            f"No move is seen, so nobody enters state {state}. state_occupation gives the "
+            "probability of staying."
+        )
     for position in entered:
         if state == data.states[position] or str(state) == str(data.states[position]):
             return position
@@ -96,21 +98,19 @@ def cumulative_incidence(
     times: ArrayLike | None = None,
     **options: Unpack[AnalysisOptions],
 ) -> Estimates:
-    """The probability of having been in `state` by each time, however briefly.
+    """The probability of having been in `state` by each time.
 
     It is the state's occupation probability once every history stops on entering it, so `method`
     must suit that graph. `at_risk` counts those who have not entered it and are still followed.
-    The other arguments are those of `transition_probabilities`.
+    Two moves at one instant are one jump, which does not enter the state in between. The other
+    arguments are those of `transition_probabilities`.
 
     >>> import msmjax as msm
     >>> fit = msm.cumulative_incidence(msm.datasets.colon(), state=2, times=[730])
     >>> fit.to_frame()["estimate"].round(3).tolist()
     [0.386]
     """
-    (estimator, settled), histories = settle(method, options), read(data)
-    position, origin = _position(histories, state), common_origin(histories, estimator)
-    stopped = _stopped(histories, position)
-    _check_method(estimator, histories, stopped, position)
-    quantity = _Incidence(stopped, estimator, times, [position], origin)
-    quantity.title = f"Cumulative incidence, method {name_of(estimator)}"
-    return estimate(quantity, histories, settled)
+    estimator, settled = settle(method, options)
+    histories, dropped = read_complete(data, settled)
+    quantity = _Incidence(histories, estimator, times, _position(histories, state))
+    return estimate(quantity, histories, settled, dropped=dropped)

@@ -1,16 +1,20 @@
 """State occupation probabilities."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
+from msmjax._analyses import left_out
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
-from msmjax._analyses.groups import Labels
+from msmjax._analyses.groups import Labels, read_complete
 from msmjax._analyses.methods import AnalysisOptions, settle
-from msmjax._analyses.time_curves import TimeCurves
+from msmjax._analyses.time_curves import BEFORE_THE_ORIGIN, TimeCurves
+from msmjax._batch.keys import Seed
 from msmjax._errors import DataError, listed
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.derived import Occupied
@@ -19,11 +23,7 @@ from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Occupation
 from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
-from msmjax._tables.stays import opens
-
-# Moves at time 0 count, so the product starts before it.
-_BEFORE_THE_ORIGIN = -1.0
+from msmjax._tables.stays import CENSORED, opens, subset
 
 
 def common_origin(data: Histories, estimator: Estimator) -> int | None:
@@ -39,11 +39,31 @@ def common_origin(data: Histories, estimator: Estimator) -> int | None:
     return origins[0] if len(origins) == 1 else None
 
 
+def in_initial_shares(data: Histories) -> Bool[np.ndarray, " subject"]:
+    """Who is at risk at the first move, or at the first exit if nobody moves."""
+    stays = data.stays
+    since = np.where(opens(stays.subject), -np.inf, stays.entry)
+    since = np.maximum(since, left_out.watched_from(data)[stays.subject])
+    watched = (since < stays.exit) & left_out.has_weight(data)[stays.subject]
+    moves = watched & (stays.target != CENSORED)
+    first = stays.exit[moves if moves.any() else watched].min(initial=np.inf)
+    there = watched & (since < first) & (first <= stays.exit)
+    return np.bincount(stays.subject[there], minlength=len(data)) > 0
+
+
+@dataclass(frozen=True)
+class Followed(Cohort):
+    """A cohort, and the same subjects as the initial shares see them."""
+
+    initial: Cohort
+
+
 class OccupationCurves(TimeCurves):
     """Curves from time 0, one for each of `shown`."""
 
     chart = Chart("time", "probability", panels=("state",))
     has_rows = False
+    from_origin = True
 
     def __init__(
         self,
@@ -59,17 +79,43 @@ class OccupationCurves(TimeCurves):
         self.title = f"State occupation, method {name_of(estimator)}"
         self.has_formula = estimator.has_variance and origin is not None
 
+    def followed(self, cohort: Cohort) -> Cohort:
+        """The cohort whose moves make the curves."""
+        return cohort
+
+    def prepare(
+        self, data: Histories, seed: Seed, precision: str, tie_breakers: Sequence[np.ndarray]
+    ) -> Followed:
+        first = subset(data.stays, opens(data.stays.subject))
+        stuck = np.intersect1d(first.source, data.sample.graph.absorbing).tolist()
+        if stuck and self.origin is None:
+            # A sample has no stays in a state without a way out. One that nobody takes puts those
+            # who start there into the initial shares.
+            cohort = Cohort.of(data, seed, precision, [*tie_breakers, first.source, first.exit])
+            edges = tuple(sorted([*data.edges, *((h, len(data.states)) for h in stuck)]))
+            initial = cohort.with_histories(replace(data, states=(*data.states, None), edges=edges))
+        else:
+            initial = cohort = Cohort.of(data, seed, precision, tie_breakers)
+        own = self.followed(cohort)
+        return Followed(own.data, own.order, own.units, own.sample, initial)
+
+    def end_of_follow_up(self, subjects: Cohort) -> float:
+        assert isinstance(subjects, Followed)
+        return super().end_of_follow_up(subjects.initial)
+
     def points(self, subjects: Cohort, case: Labels, where: Labels) -> Times:
+        assert isinstance(subjects, Followed)
+        if self.origin is None:
+            outside = ~in_initial_shares(subjects.initial.data)
+            self.notes += left_out.with_no_way_out(subjects.data, outside, where)
         points = super().points(subjects, case, where)
         return np.union1d(0, points) if self.times is None else points
 
     def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
-        return self.occupied(subjects, subjects, points)
-
-    def occupied(self, followed: Cohort, initial: Cohort, points: Times) -> Statistic:
-        query = self.query(followed, _BEFORE_THE_ORIGIN, points)
-        origin = initial.sample if self.origin is None else self.origin
-        return Occupied(self.estimator, followed.sample, query, origin, tuple(self.risk_states))
+        assert isinstance(subjects, Followed)
+        query = self.query(subjects, BEFORE_THE_ORIGIN, points)
+        origin = subjects.initial.sample if self.origin is None else self.origin
+        return Occupied(self.estimator, subjects.sample, query, origin, tuple(self.risk_states))
 
     def why_undefined(self, subjects: Cohort, case: Labels, curves: list[int]) -> str | None:
         return "this method needs subjects who are observed from time 0 (aj does not)"
@@ -98,7 +144,8 @@ def state_occupation(
     >>> fit.to_frame()["estimate"].round(3).tolist()
     [0.599, 0.174, 0.226]
     """
-    (estimator, settled), histories = settle(method, options), read(data)
+    estimator, settled = settle(method, options)
+    histories, dropped = read_complete(data, settled)
     origin, states = common_origin(histories, estimator), range(len(histories.states))
     quantity = OccupationCurves(histories, estimator, times, states, origin)
-    return estimate(quantity, histories, settled, Occupation)
+    return estimate(quantity, histories, settled, Occupation, dropped=dropped)

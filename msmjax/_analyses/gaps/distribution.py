@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from msmjax._analyses.engine import estimate
 from msmjax._analyses.gaps.observed import Axis, ObservedGaps, check_recording
 from msmjax._analyses.gaps.quantity import KINDS, GapGrid
+from msmjax._analyses.groups import read_complete
 from msmjax._analyses.options import Options, as_numbers, check_choice
+from msmjax._analyses.sampling_checks import refuse_changing_weights
 from msmjax._errors import DataError
 from msmjax._estimators.gaps import GapLin, GapMethod, as_gap_estimator, gap_name_of
 from msmjax._estimators.presmoother_names import as_presmoother
 from msmjax._estimators.presmoothing import Presmoother
 from msmjax._results.gap_estimates import GapEstimates
-from msmjax._tables.read import read
 
 _MOST_ON_AN_AXIS, _MOST_CELLS = 10_000, 4_000_000
 
@@ -71,6 +72,7 @@ def gap_distribution(
     kernel: str = "gaussian",
     bandwidth: float | None = None,
     local_linear: bool = False,
+    missing: str | None = None,
     presmooth: str | Presmoother | Callable[..., Any] | None = None,
     ties: str | None = None,
     variant: int | None = None,
@@ -118,13 +120,17 @@ def gap_distribution(
     options = Options(**keywords)
     check_choice("kind", kind, list(KINDS))
     _check_names(options)
-    histories = read(data)
+    histories, dropped = read_complete(data, options)
+    refuse_changing_weights(histories, "gap_distribution")
     if reason := estimator.objection(histories.sample.graph, histories.sample.sampling):
         raise DataError(f"Method {gap_name_of(estimator)!r} {reason}.")
     observed = ObservedGaps.of(histories)
     grid = _grid(observed, kind, x, y)
-    check_recording(histories, observed, loses_zeros=isinstance(estimator, GapLin))
     quantity = GapGrid(estimator, kind, *grid, len(histories), len(observed.first))
-    quantity.whole_curves = y is None
+    quantity.notes += check_recording(histories, observed, isinstance(estimator, GapLin))
+    # lin also steps between the observed gaps, wherever somebody is censored.
+    if not isinstance(estimator, GapLin):
+        quantity.whole_x = x is None and len(grid[0]) == len(np.unique(observed.first))
+        quantity.whole_curves = y is None and len(grid[1]) == len(observed.second_gaps())
     options = replace(options, chunk_size=chunk_size or quantity.chunk_size)
-    return estimate(quantity, histories, options, quantity.result)
+    return estimate(quantity, histories, options, quantity.result, dropped=dropped)

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from msmjax._analyses.groups import Labels, describe
-from msmjax._errors import DataWarning, RangeWarning, warn
+from msmjax._analyses import left_out
+from msmjax._analyses.groups import Labels, within
+from msmjax._analyses.left_out import how_many, warned
+from msmjax._errors import RangeWarning, counted
 from msmjax._estimators.gaps.times import ROUNDING
 from msmjax._tables.histories import CENSORED, Histories
+from msmjax._tables.stays import opens
 
 Axis = Float[np.ndarray, " value"]
 _DEFAULT_POINTS = 50
@@ -40,11 +43,14 @@ class ObservedGaps:
     def default_x(self) -> Axis:
         return _thinned(self.first)
 
-    def default_y(self) -> Axis:
+    def second_gaps(self) -> Axis:
         # Gaps that differ by the rounding of a subtraction are one point.
         values = np.unique(np.append(self.second, 0))
         apart = np.diff(values, append=np.inf) > 1e-13 * self.follow_up
-        return _thinned(values[apart])
+        return values[apart]
+
+    def default_y(self) -> Axis:
+        return _thinned(self.second_gaps())
 
     def check_follow_up(self, x: Axis, y: Axis, where: Labels) -> list[str]:
         """Warn of the points that censoring hides, and return the warning as a note."""
@@ -52,7 +58,7 @@ class ObservedGaps:
         beyond = int((len(y) - np.searchsorted(y, reach - x, side="right")).sum())
         if not (beyond and self.any_censored):
             return []
-        group = f" for {describe(where)}" if where else ""
+        group = within(where)
         what = (
             f"The marginal of the second gap needs every first gap, but follow-up ends at "
             f"{self.follow_up:g}{group}"
@@ -61,8 +67,7 @@ class ObservedGaps:
             f"{len(x) * len(y):,} points"
         )
         text = f"{what}. Pairs of gaps that end later are never seen, so expect a bias there."
-        warn(text, RangeWarning)
-        return [text]
+        return warned(text, RangeWarning)
 
 
 def _thinned(values: np.ndarray) -> Axis:
@@ -73,25 +78,29 @@ def _thinned(values: np.ndarray) -> Axis:
     return np.unique(np.quantile(values, np.linspace(0, 1, _DEFAULT_POINTS), method="nearest"))
 
 
-def check_recording(data: Histories, observed: ObservedGaps, *, loses_zeros: bool) -> None:
+def check_recording(data: Histories, observed: ObservedGaps, loses_zeros: bool) -> list[str]:
     assert data.sample.graph.illness_death is not None
     start, middle, end = data.sample.graph.illness_death
+    names, stays = data.states, data.stays
+    notes = left_out.without_weight(data) + left_out.with_no_way_out(data)
+    if later := how_many(data, stays.source[opens(stays.subject)] == middle):
+        notes += warned(
+            f"The first gap is taken to be 0 for {counted(later, 'subject')} first seen in state "
+            f"{names[middle]}."
+        )
     if skipping := int(((data.records.source == start) & (data.records.target == end)).sum()):
-        names = data.states
-        warn(
+        notes += warned(
             f"{skipping:,} subjects move from state {names[start]} to {names[end]} without "
-            f"{names[middle]}. That move ends their first gap, and their second gap is 0.",
-            DataWarning,
+            f"{names[middle]}. That move ends their first gap, and their second gap is 0."
         )
     if loses_zeros and (zeros := int((observed.complete & (observed.second == 0)).sum())):
-        warn(
+        notes += warned(
             f"Method 'lin' gives no mass to a second gap of 0, and {zeros:,} subjects have one. "
-            "Use 'kmw' or 'kmpw' to count them.",
-            DataWarning,
+            "Use 'kmw' or 'kmpw' to count them."
         )
     if data.panel:
-        warn(
+        notes += warned(
             "States were seen at visits only, and each gap is taken to end at the visit that "
-            "found the move.",
-            DataWarning,
+            "found the move."
         )
+    return notes

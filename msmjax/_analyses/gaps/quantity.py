@@ -47,6 +47,9 @@ def _room(values: Axis) -> Axis:
 
 class GapGrid(Quantity[GapCohort]):
     axis = _CELL
+    whole_curves = False
+    # The values of x are every step of the estimate along x.
+    whole_x = False
 
     def __init__(
         self, estimator: GapEstimator, kind: str, x: Axis, y: Axis, n_subjects: int, n_pairs: int
@@ -56,7 +59,7 @@ class GapGrid(Quantity[GapCohort]):
         self.title = f"{title}, method {gap_name_of(estimator)}"
         self.chart, self.curves = Chart("y", formula, overlays=("x",)), {}
         self.needs_counts = getattr(estimator, "needs_counts", False)
-        self._notes: list[str] = []
+        self.notes = []
         self._windows: list[tuple[Labels, float]] = []
 
         floats, passes = 6 * len(x) * len(y), 1
@@ -78,7 +81,7 @@ class GapGrid(Quantity[GapCohort]):
     def points(self, subjects: GapCohort, case: Labels, where: Labels) -> Points:
         if isinstance(estimator := subjects.estimator, GapBeran):
             self._note_window(estimator, subjects, where)
-        self._notes += subjects.observed.check_follow_up(self.x, self.y, where)
+        self.notes += subjects.observed.check_follow_up(self.x, self.y, where)
         return np.arange(len(self.x) * len(self.y), dtype=float)
 
     def _note_window(self, estimator: GapBeran, subjects: GapCohort, where: Labels) -> None:
@@ -88,7 +91,7 @@ class GapGrid(Quantity[GapCohort]):
             text += f" (chosen from {estimator.resamples:,} resamples)"
         if len(np.unique(subjects.observed.first)) > estimator.resolution:
             text += f", grouped into {estimator.resolution:,} values"
-        self._notes.append(f"Window{f' for {describe(where)}' if where else ''}: {text}")
+        self.notes.append(f"Window{f' for {describe(where)}' if where else ''}: {text}")
         self._windows.append((where, width))
 
     def statistic(self, subjects: GapCohort, case: Labels, points: Points) -> Statistic:
@@ -125,4 +128,4 @@ class GapGrid(Quantity[GapCohort]):
                 {**entry, "window": width} if where.items() <= entry.items() else entry
                 for entry in diagnostics
             ]
-        return GapEstimates(title, frame, [*notes, *self._notes], chart, groups, diagnostics)
+        return GapEstimates(title, frame, notes, chart, groups, diagnostics, self.whole_x)

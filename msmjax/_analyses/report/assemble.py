@@ -12,15 +12,14 @@ from numpy.typing import ArrayLike
 
 from msmjax import _limits
 from msmjax._analyses.cohort import Times
-from msmjax._analyses.groups import split
+from msmjax._analyses.groups import read_complete, split
 from msmjax._analyses.options import Options, as_numbers
 from msmjax._analyses.report import sections
 from msmjax._analyses.transitions import TransitionCurves
-from msmjax._errors import DataError, MsmWarning
+from msmjax._errors import DataError, DataWarning, MsmWarning
 from msmjax._estimators.names import as_estimator
 from msmjax._results.report import Report, tagged
 from msmjax._tables.histories import Histories
-from msmjax._tables.read import read
 
 _SECTIONS = {
     "The data": sections.the_data,
@@ -69,6 +68,7 @@ def report(
     s: float | None = None,
     times: ArrayLike | None = None,
     by: str | Sequence[str] | None = None,
+    missing: str | None = None,
     level: float = 0.95,
     n_boot: int | None = None,
     seed: int = 0,
@@ -82,17 +82,20 @@ def report(
         method: the name of the estimator behind the main curves.
         s: the starting time; by default, about the median entry into a middle state.
         times: the times in the tables; by default, a few round ones.
-        by, level, n_boot, seed: as for `transition_probabilities`.
+        by, missing, level, n_boot, seed: as for `transition_probabilities`.
         title: the heading of the page.
         call: what the page gives as the way to make it again; by default, this call.
 
     Returns:
         A report to `save`. Warnings are not raised: they are on the page, and in its `cautions`.
     """
-    Options(level=level, n_boot=n_boot, seed=seed)
+    checked = Options(by=by, missing=missing, level=level, n_boot=n_boot, seed=seed)
     if not isinstance(method, str):
         raise ValueError("A report needs the name of a method, such as 'aj', to be reproducible.")
-    histories = read(data)
+    with warnings.catch_warnings():
+        # The page has the note in place of the warning.
+        warnings.filterwarnings("ignore", "Left out .* is missing for", DataWarning)
+        histories, dropped = read_complete(data, checked)
     for count, most, name in (
         (len(histories.states), _limits.MAX_REPORT_STATES, "states"),
         (len(split(histories, by)), _limits.MAX_REPORT_GROUPS, "groups"),
@@ -110,7 +113,7 @@ def report(
     limits = {"level": level, "seed": seed} | ({} if n_boot is None else {"n_boot": n_boot})
     request = sections.Request(histories, method, start, shown, groups, limits)
 
-    parts, cautions = [], dict[str, None]()
+    parts, cautions = [tagged('p class="caution"', x) for x in dropped], dict.fromkeys(dropped)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MsmWarning)
         # A method or a time that does not suit is refused before any work.
@@ -121,6 +124,7 @@ def report(
             parts += [tagged('p class="caution"', message) for message in new]
             cautions |= new
     options = {"method": method, "s": start, "times": shown.tolist(), "by": by, **limits}
+    options["missing"] = "drop" if dropped else None
     arguments = ", ".join(f"{k}={v!r}" for k, v in options.items() if v is not None)
     parts += _reproduction(histories, call or f"msmjax.report(data, {arguments})", seed)
     return Report(title, parts, list(cautions))

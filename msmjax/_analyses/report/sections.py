@@ -10,13 +10,18 @@ import pandas as pd
 
 from msmjax._analyses.checks import check_markov, check_presmoothing
 from msmjax._analyses.cohort import Times
-from msmjax._analyses.derived.occupation import state_occupation
+from msmjax._analyses.derived.occupation import OccupationCurves, common_origin
+from msmjax._analyses.engine import estimate
 from msmjax._analyses.groups import split
+from msmjax._analyses.options import Options
+from msmjax._analyses.sampling_checks import last_observed
+from msmjax._analyses.time_curves import TimeCurves, thinned
 from msmjax._analyses.transitions import TransitionCurves, transition_probabilities
 from msmjax._errors import DataError, DataWarning
-from msmjax._estimators.names import as_estimator, suitable_methods
+from msmjax._estimators.names import as_estimator, methods_for
 from msmjax._results.checks import Check
 from msmjax._results.curve_plots import plot_curves
+from msmjax._results.estimates import Estimates, Occupation
 from msmjax._results.report import bullets, folded, picture, table, tagged
 from msmjax._results.result import Result
 from msmjax._results.state_diagram import state_diagram
@@ -50,10 +55,11 @@ class Request:
     # level, seed and n_boot, as far as they were given.
     limits: dict[str, Any]
 
-    def axis(self, start: float) -> Times | None:
-        """The times of a plot; None for every jump."""
-        grid = np.asarray(self.data.sample.grid)
-        return None if len(grid) <= _MOST_STEPS else np.linspace(start, grid[-1], _MOST_STEPS)
+    def whole_curves(
+        self, quantity: TimeCurves, kind: type[Estimates], **options: Any
+    ) -> Estimates:
+        quantity.resolution = _MOST_STEPS
+        return estimate(quantity, self.data, Options(by=self.by, **options), kind)
 
 
 def _with_moves(frame: pd.DataFrame) -> pd.DataFrame:
@@ -88,7 +94,10 @@ def _people(data: Histories) -> int:
 
 
 def occupation(request: Request) -> list[str]:
-    fit = state_occupation(request.data, times=request.axis(0), by=request.by, se=None)
+    data, estimator = request.data, as_estimator("aj")
+    states, origin = range(len(data.states)), common_origin(data, estimator)
+    quantity = OccupationCurves(data, estimator, None, states, origin)
+    fit = request.whole_curves(quantity, Occupation, se=None)
     return [
         tagged("p", "The estimated share of the subjects in each state, from the origin on."),
         picture(fit.plot(), "State occupation probabilities, stacked"),
@@ -98,7 +107,8 @@ def occupation(request: Request) -> list[str]:
 def transitions(request: Request) -> list[str]:
     data, s = request.data, request.s
     options = {"method": request.method, "s": s, "by": request.by, **request.limits}
-    curves = transition_probabilities(data, times=request.axis(s), **options)
+    quantity = TransitionCurves(data, as_estimator(request.method), s, None)
+    curves = request.whole_curves(quantity, Estimates, **request.limits)
     frame = transition_probabilities(data, times=np.union1d(s, request.times), **options).to_frame()
     groups = list(frame.columns[: frame.columns.get_loc("s")])
     at_risk = _wide(_with_moves(frame), [*groups, "from_state"], "time", "at_risk")
@@ -112,6 +122,7 @@ def transitions(request: Request) -> list[str]:
             f"who is in the first at s = {s:g}. {curves.notes[0]}; the bands hold at each time "
             "on its own.",
         ),
+        *(tagged("p", note) for note in quantity.landmark_notes(data)),
         picture(curves.plot(), "Transition probabilities with confidence limits"),
         tagged("h3", "Numbers at risk"),
         table(at_risk),
@@ -120,30 +131,40 @@ def transitions(request: Request) -> list[str]:
     ]
 
 
-def _estimates_by(method: str, request: Request, times: Times) -> pd.DataFrame:
-    """The method's warnings are given again under its name, unless they are about the data."""
-    with warnings.catch_warnings(record=True) as caught:
-        fit = transition_probabilities(
-            request.data, method=method, s=request.s, times=times, se=None
-        )
-    for found in caught:
-        prefix = "" if found.category is DataWarning else f"Method {method}. "
-        warnings.warn(f"{prefix}{found.message}", found.category, stacklevel=1)
-    return fit.to_frame().assign(method=method)
+def _estimates_by(methods: Sequence[str], request: Request, times: Times) -> pd.DataFrame:
+    """The warnings are given again, under the method's name unless they hold for every method."""
+    frames, sources = [], dict[tuple[str, type[Warning]], list[str]]()
+    for method in methods:
+        with warnings.catch_warnings(record=True) as caught:
+            fit = transition_probabilities(
+                request.data, method=method, s=request.s, times=times, se=None
+            )
+        frames.append(fit.to_frame().assign(method=method))
+        for found in caught:
+            sources.setdefault((str(found.message), found.category), []).append(method)
+    for (message, category), names in sources.items():
+        general = category is DataWarning or len(names) == len(methods)
+        prefixes = [""] if general else [f"Method {name}. " for name in names]
+        for prefix in prefixes:
+            warnings.warn(prefix + message, category, stacklevel=1)
+    return pd.concat(frames)
 
 
 def comparison(request: Request) -> list[str]:
     data, s = request.data, request.s
-    sample, grid = data.sample, np.linspace(s, data.records.exit.max(), 300)
+    sample, end = data.sample, last_observed(data)
+    # No method steps anywhere but at an observed time.
+    observed = np.asarray(sample.grid)
+    steps = thinned(observed[(observed > s) & (observed <= end)], _MOST_STEPS)
     # Without truncation the cross-sectional estimators add nothing.
     names = [
         name
-        for name in suitable_methods(sample.graph, sample.sampling)
+        for name in methods_for(sample)
         if sample.sampling != "complete" or not name.startswith("cs")
     ]
-    times = np.union1d(grid, request.times)
-    frame = pd.concat(_estimates_by(name, request, times) for name in names)
-    figure = plot_curves(frame, "Estimates by method", TransitionCurves.chart, ["method", "s"])
+    frame = _estimates_by(names, request, np.union1d([s, *steps], request.times))
+    drawn = frame[frame["time"] <= max(end, s)]
+    figure = plot_curves(drawn, "Estimates by method", TransitionCurves.chart, ["method", "s"])
     chosen = _with_moves(frame[frame["time"].isin(request.times)])
     chosen = chosen.sort_values("to_state", kind="stable")
     return [

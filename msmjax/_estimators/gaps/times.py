@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from msmjax._estimators.base import NO_CHANGING_WEIGHTS
 from msmjax._kernels.risk import OnGrid, rows, stay_weights, sum_into
 from msmjax._kernels.sample import Sample, Weights
 
@@ -67,6 +68,8 @@ class GapTimes(eqx.Module):
     @staticmethod
     def of(sample: Sample, room: int | None = None) -> "GapTimes":
         """`room`, if known, is at least the number of first gaps that were seen to end."""
+        if sample.has_changing_weights:
+            raise ValueError(f"A gap-time estimator {NO_CHANGING_WEIGHTS}.")
         assert sample.graph.illness_death is not None
         start, middle, end = sample.graph.illness_death
         one, two = sample.stays[start], sample.stays[middle]

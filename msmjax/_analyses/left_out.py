@@ -1,0 +1,133 @@
+"""Sentences on the subjects and the moves that an estimate leaves out, and why."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from msmjax._analyses.groups import Labels, within
+from msmjax._errors import DataWarning, MsmWarning, counted, listed, warn
+from msmjax._tables.histories import Histories
+from msmjax._tables.stays import CENSORED, closes, opens, state_after
+
+Mask = Bool[np.ndarray, " subject"]
+
+
+def warned(text: str, category: type[MsmWarning] = DataWarning) -> list[str]:
+    """Give the warning, and return it as a note for the result."""
+    warn(text, category)
+    return [text]
+
+
+def people_of(data: Histories) -> Float[np.ndarray, " subject"]:
+    return np.ones(len(data)) if data.count is None else data.count
+
+
+def how_many(data: Histories, subjects: Mask | Int[np.ndarray, " item"]) -> int:
+    """The people under a mask or at some positions, each with its count."""
+    return int(people_of(data)[subjects].sum())
+
+
+def has_weight(data: Histories) -> Mask:
+    """Who counts for something, at least for a part of the history."""
+    weighs = np.asarray(data.sample.weight) > 0
+    if data.record_weight is not None:
+        weighs &= np.bincount(data.records.subject, data.record_weight, len(data)) > 0
+    return weighs
+
+
+def watched_from(data: Histories) -> Float[np.ndarray, " subject"]:
+    """When each subject came under observation; -inf if from the origin, and so at time 0 too."""
+    sample: Any = data.sample
+    return sample.grid[sample.recruited_slot]
+
+
+def without_weight(data: Histories) -> list[str]:
+    if data.weight is None:
+        return []
+    weighs, parts = has_weight(data), []
+    if subjects := how_many(data, ~weighs):
+        parts.append(counted(subjects, "subject"))
+    if data.record_weight is not None:
+        records = data.records
+        # The second of two moves at one instant has the weight of the first.
+        lasts = opens(records.subject) | (records.exit > records.entry)
+        lost = lasts & (records.target != CENSORED) & (data.record_weight == 0)
+        if moves := how_many(data, records.subject[lost & weighs[records.subject]]):
+            parts.append(counted(moves, "move") + " of other subjects" * bool(subjects))
+    return warned(f"Left out {' and '.join(parts)} with a weight of 0.") if parts else []
+
+
+def with_no_way_out(
+    data: Histories, among: Mask | bool = True, where: Labels | None = None
+) -> list[str]:
+    """Those whose history starts in a state that cannot be left are in no risk set."""
+    if not data.sample.graph.absorbing:
+        return []
+    source = data.stays.source[opens(data.stays.subject)]
+    stuck = np.isin(source, data.sample.graph.absorbing) & among
+    if not (subjects := how_many(data, stuck)):
+        return []
+    states = listed([data.states[h] for h in np.unique(source[stuck])])
+    return warned(
+        f"Left out {counted(subjects, 'subject')}{within(where or {})} first seen in state "
+        f"{states}, which this estimate has no move out of."
+    )
+
+
+def before_recruitment(data: Histories) -> list[str]:
+    """For an estimator whose risk sets hold a subject only after recruitment."""
+    if data.sample.sampling == "complete":
+        return []
+    stays, notes = data.stays, []
+    unseen = stays.exit <= watched_from(data)[stays.subject]
+    never = unseen[closes(opens(stays.subject))]
+    if subjects := how_many(data, never):
+        notes += warned(
+            f"Left out {counted(subjects, 'subject')} whose follow-up ends at the time of entry "
+            "into the study, which leaves no time at risk."
+        )
+    if moves := how_many(data, stays.subject[unseen & (stays.target != CENSORED)]):
+        notes.append(
+            f"The risk sets hold a subject only after entry into the study, and so leave out "
+            f"{counted(moves, 'move')} made by then."
+        )
+    return notes
+
+
+def moves_at_time_zero(data: Histories) -> list[str]:
+    """For an estimate over (0, t]."""
+    stays = data.stays
+    if not (moves := how_many(data, stays.subject[(stays.exit == 0) & (stays.target != CENSORED)])):
+        return []
+    return warned(
+        f"From s = 0 the estimate covers the times after 0, and so leaves out "
+        f"{counted(moves, 'move')} at time 0. state_occupation, cumulative_incidence and "
+        "time_in_state count such moves."
+    )
+
+
+def outside_landmark(
+    data: Histories, s: float, what: str, *, needs_recruitment: bool = True
+) -> list[str]:
+    """A note on those who are not seen in a state with a way out at s, which is negative for
+    the start of the histories. `what` starts the sentence."""
+    stays, transient = data.stays, data.sample.graph.transient
+    last, reach = closes(opens(stays.subject)), s * (1 + 1e-12)
+    ended = stays.exit[last] <= reach
+    arrival = np.where(stays.target == CENSORED, stays.entry, stays.exit)[last]
+    absorbed = ~np.isin(state_after(stays)[last], transient) & (arrival <= reach)
+    late = (watched_from(data) > reach) & needs_recruitment
+    reasons = {
+        "in a state with no way out": absorbed,
+        "censored by then": ended & ~absorbed,
+        "not yet under observation": late & ~ended & ~absorbed,
+    }
+    sizes = {reason: how_many(data, mask) for reason, mask in reasons.items()}
+    if not (total := sum(sizes.values())):
+        return []
+    return [
+        f"{what} at s = {max(s, 0):g} leave out {total:,} of "
+        f"{counted(int(people_of(data).sum()), 'subject')}: "
+        f"{', '.join(f'{size:,} {reason}' for reason, size in sizes.items() if size)}."
+    ]
