@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 # Below this many points, each is large and the groups stand side by side.
 _FEW_POINTS = 20
+# Once the colours run out, points differ as lines do.
+_MARKERS = {"-": "o", "--": "s", ":": "^", "-.": "D"}
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ def _draw_points(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, shift: 
 
     figure: Any = panel.figure
     colour, few = style["color"], len(rows) < _FEW_POINTS
-    artists: list[Any] = [panel.plot(rows[x], rows["estimate"], "o", color=colour)[0]]
+    marker = _MARKERS[style["linestyle"]]
+    artists: list[Any] = [panel.plot(rows[x], rows["estimate"], marker, color=colour)[0]]
     artists[0].set_markersize(4 if few else 2.5)
     for prefix, alpha in (("", 0.6 if few else 0.35), ("band_", 0.2)):
         if f"{prefix}lower" in rows:

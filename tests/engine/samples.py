@@ -78,13 +78,31 @@ def walks(seed, edges, n=60, *, starts=(0,), late=None, whole=True):
     return frame if late == "truncation" else frame.drop(columns="truncation")
 
 
+def awkward(seed, n=60, *, late=False, starts=(0,)):
+    """Illness and death in the long layout, with ties, moves at time 0 and at one instant."""
+    rng = np.random.default_rng(seed)
+    rows = []
+    for subject in range(n):
+        state, time, end = rng.choice(starts), 0, rng.integers(2, 12)
+        entry, own = rng.integers(0, 3) * late, []
+        while state < 2 and (time < end or not own):
+            exit, target = time + rng.integers(0, 6), rng.choice([1, 1, 2]) if state == 0 else 2
+            own.append([subject, time, min(exit, end), state, target if exit <= end else -1])
+            state, time = target, exit
+        if entry:
+            own = [[subject, max(row[1], entry), *row[2:]] for row in own if row[2] > entry]
+        rows += own
+    frame = pd.DataFrame(rows, columns=["id", "entry", "exit", "from", "to"])
+    return frame.assign(arm=frame.id % 2)
+
+
 def both_forms(frame):
     """A table of `walks` or an illness-death table, as `Histories` and as the reference's paths."""
     if "time1" in frame:
         paths = reference.illness_death(*frame[COLUMNS].to_numpy().T, frame.get("truncation"))
         return msm.read(frame), paths
     columns = (frame[name] for name in ("id", "entry", "exit", "from", "to"))
-    paths = reference.from_stays(*columns, frame.get("truncation"))
+    paths = reference.from_stays(*columns, frame.get("truncation"), frame.get("weight"))
     size = max(frame["from"].max(), frame["to"].max()) + 1
     return msm.read(frame, censored=-1, states=list(range(size))), paths
 

@@ -54,13 +54,13 @@ def test_cumulative_incidence():
         close(found.estimate, reference.cumulative_incidence(paths, 1, TIMES, edges=data.edges))
 
 
-def test_a_visit_of_no_length_counts_as_an_entry():
+def test_a_visit_of_no_length_is_no_entry():
     rows = [(1, 0, 2, "a", "b"), (1, 2, 2, "b", "c"), (2, 0, 3, "a", "c"), (3, 0, 4, "a", "b")]
     frame = pd.DataFrame(
         [*rows, (3, 4, 5, "b", "c")], columns=["id", "entry", "exit", "from", "to"]
     )
     found = estimates(frame, msm.cumulative_incidence, state="b", times=[2, 9])
-    close(found.estimate, [1 / 3, 2 / 3])
+    close(found.estimate, [0, 1 / 3])
     assert found.at_risk.tolist() == [3, 0]
 
 

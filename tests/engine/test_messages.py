@@ -66,5 +66,5 @@ def test_nobody_in_a_state_at_s():
 
 
 def test_a_missing_group_is_not_dropped():
-    with pytest.raises(msm.DataError, match="'sex' is missing for subjects"):
+    with pytest.raises(msm.DataError, match="'sex' is missing for 1 subject"):
         msm.transition_probabilities(COLON.assign(sex=COLON.sex.mask(COLON.index == 3)), by="sex")

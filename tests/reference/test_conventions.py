@@ -36,16 +36,17 @@ def test_inconsistent_histories_are_refused():
         Path([0], [0], 2, recruited=3)
 
 
-def test_two_moves_at_once_are_one_jump_but_still_a_visit():
+def test_two_moves_at_once_are_one_jump_and_no_visit():
     paths = [Path([0, 2, 2], [0, 1, 2], 2), Path([0], [0], 3)]
     close(reference.aj(paths, 0, [2])[0, 0], [1 / 2, 0, 1 / 2])
-    close(reference.cumulative_incidence(paths, 1, [1, 2]), [0, 1 / 2])
+    close(reference.cumulative_incidence(paths, 1, [1, 2]), [0, 0])
 
 
-def test_a_move_at_time_zero_counts_for_occupation_only():
+def test_a_move_at_time_zero_counts_for_occupation_but_not_from_s():
     paths = [Path([0, 0], [0, 1], 4), Path([0], [0], 4)]
     close(reference.aj(paths, 0, [1])[0], np.eye(3))
     close(reference.state_occupation(paths, [0])[0], [1 / 2, 1 / 2, 0])
+    close(reference.time_in_state(paths, 0, 4)[0], [2, 2, 0])
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
-from msmjax._analyses.groups import Labels, read_complete, within
+from msmjax._analyses.groups import Labels, read_complete
 from msmjax._analyses.methods import checked_options
 from msmjax._analyses.options import CommonOptions
 from msmjax._analyses.time_curves import TimeCurves
@@ -16,7 +16,7 @@ from msmjax._estimators.excess_stay import WEIGHTINGS, ExcessStay
 from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
-from msmjax._tables.histories import CENSORED, Histories
+from msmjax._tables.histories import Histories
 
 
 class _Excess(TimeCurves):
@@ -43,13 +43,6 @@ class _Excess(TimeCurves):
 
     def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
         return ExcessStay(subjects.sample, *self.move)
-
-    def points(self, subjects: Cohort, case: Labels, where: Labels) -> Times:
-        if (subjects.data.stays.target == CENSORED).all():
-            raise DataError(
-                f"No move is seen{within(where)}, so there is no stay whose length to compare."
-            )
-        return super().points(subjects, case, where)
 
     def at_risk(self, subjects: Cohort, points: Times) -> np.ndarray | None:
         return None
