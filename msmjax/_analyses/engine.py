@@ -113,6 +113,8 @@ def _jobs(quantity: Quantity, data: Histories, options: Options) -> tuple[list[_
             for case, at in zip(quantity.cases, points, strict=True)
         ]
     _check_size(quantity, jobs, [*arms[0].group.labels, *values[0]])
+    for arm in [*arms, reference] if reference else arms:
+        quantity.check_reach(arm.subjects, arm.group.labels)
     return jobs, notes
 
 

@@ -62,6 +62,10 @@ class Quantity(ABC, Generic[Prepared]):
         """The last column of the frame, by curve and point."""
         return None
 
+    def check_reach(self, subjects: Prepared, where: Labels) -> None:
+        """Warn of, and note, the points asked for that a group's follow-up does not reach."""
+        return
+
     def end_of_follow_up(self, subjects: Prepared) -> float | None:
         """Up to where a group's whole curves are known, if that is beyond their last point."""
         return None

@@ -54,6 +54,8 @@ def check_followed(data: Histories, s: float, where: Labels) -> list[str]:
 
 def last_observed(data: Histories) -> float:
     """The end of follow-up, among the subjects who count for something."""
+    if data.weight is None and data.count is None:
+        return float(data.stays.exit.max())
     return float(data.stays.exit[has_weight(data)[data.stays.subject]].max())
 
 

@@ -110,13 +110,15 @@ class TimeCurves(Quantity[Cohort]):
     def end_of_follow_up(self, subjects: Cohort) -> float:
         return sampling_checks.last_observed(subjects.data)
 
-    def _check_reach(self, subjects: Cohort, times: Times, where: Labels) -> list[str]:
+    def check_reach(self, subjects: Cohort, where: Labels) -> None:
+        if self.times is None:
+            return
         end = self.end_of_follow_up(subjects)
-        beyond = [f"{time:g}" for time in times[times > end * (1 + 1e-12)]]
+        beyond = [f"{time:g}" for time in self.times[self.times > end * (1 + 1e-12)]]
         if not beyond or not sampling_checks.is_unfinished(subjects.data):
-            return []
+            return
         noun, verb = (f"{self.axis}s", "are") if len(beyond) > 1 else (self.axis, "is")
-        return left_out.warned(
+        self.notes += left_out.warned(
             f"The {noun} {listed(beyond)} {verb} past the follow-up, which ends at {end:g}"
             f"{within(where)}. Beyond it nobody is taken to move. Choose an earlier {self.axis}.",
             RangeWarning,
@@ -134,7 +136,6 @@ class TimeCurves(Quantity[Cohort]):
         if self.estimator.markov and self.has_rows:
             self.notes += sampling_checks.check_followed(data, self.start(data, case), where)
         if self.times is not None:
-            self.notes += self._check_reach(subjects, self.times, where)
             return self.times
         jumps = self._jumps(subjects)
         later = jumps[jumps > s * (1 + 1e-12)]

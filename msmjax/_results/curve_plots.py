@@ -37,6 +37,8 @@ class Chart:
     whole_curves: bool = True
     # The covariate conditioned on.
     given: str | None = None
+    # As `whole_curves`, for a second axis whose values are overlaid.
+    whole_overlays: bool = False
     # Where follow-up ends, which is how far a whole curve keeps its last value: one time for all
     # curves, or one for each tuple of values of the groups.
     follow_up: float | Mapping[tuple, float] | None = None

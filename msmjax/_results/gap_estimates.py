@@ -1,13 +1,12 @@
 """Estimates on a grid of two gap times."""
 
-from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from msmjax._results.curve_plots import Chart, parts, plot_curves
+from msmjax._results.curve_plots import parts, plot_curves
 from msmjax._results.estimates import Estimates
 from msmjax._results.surface_plots import plot_surfaces
 
@@ -30,20 +29,6 @@ def _thinned(frame: pd.DataFrame, column: str, most: int) -> pd.DataFrame:
 
 class GapEstimates(Estimates):
     """A gap-time distribution. Print it, or use `to_frame`, `plot`, `diagnostics`, `save`."""
-
-    def __init__(
-        self,
-        title: str,
-        frame: pd.DataFrame,
-        notes: Sequence[str],
-        chart: Chart,
-        groups: Sequence[str],
-        diagnostics: Sequence[Mapping[str, Hashable]],
-        whole_x: bool = False,
-    ) -> None:
-        """`whole_x` is to x what the chart's `whole_curves` is to y."""
-        super().__init__(title, frame, notes, chart, groups, diagnostics)
-        self._whole = {"x": whole_x, "y": chart.whole_curves}
 
     def _distinct(self, column: str | None) -> int:
         return self._frame[column].nunique() if column in self._frame else 1
@@ -68,7 +53,6 @@ class GapEstimates(Estimates):
         if style != "curves":
             if along is not None:
                 raise ValueError("along only applies to style='curves'.")
-            chart = replace(chart, whole_curves=all(self._whole.values()))
             return plot_surfaces(frame, self.title, chart, self._groups, contour=style == "contour")
         if along is None:
             by_covariate = self._distinct(chart.given) > max(n_y, n_x)
@@ -83,7 +67,8 @@ class GapEstimates(Estimates):
         if along == chart.given:
             chart = replace(chart, x=None, overlays=others)
             return plot_curves(frame, self.title, chart, groups, along)
-        chart = replace(chart, x=along, overlays=others, whole_curves=self._whole[str(along)])
+        whole = chart.whole_curves if along == "y" else chart.whole_overlays
+        chart = replace(chart, x=along, overlays=others, whole_curves=whole)
         return plot_curves(frame[np.isfinite(frame[along])], self.title, chart, groups)
 
     def _excerpt(self) -> pd.DataFrame:

@@ -45,6 +45,7 @@ def plot_surfaces(
         low, high = -max(-low, high), max(-low, high)
     colours = "RdBu_r" if chart.floor is None else "viridis"
     figure, panels = panel_grid(len(by_group), title, share_y=True)
+    whole = chart.whole_curves and chart.whole_overlays
     painted: Any = None
     for panel, (name, rows) in zip(panels, by_group, strict=True):
         table = rows.pivot(index="y", columns="x", values="estimate")
@@ -54,9 +55,9 @@ def plot_surfaces(
         if contour:
             levels = MaxNLocator(10).tick_values(low, high)
             painted = panel.contourf(x, y, values, levels=levels, cmap=colours)
-            if not chart.whole_curves:
+            if not whole:
                 panel.scatter(across, up, s=1, c="black", lw=0, rasterized=True)
-        elif not chart.whole_curves:
+        elif not whole:
             side = np.clip(150 / max(len(x), len(y)), 2.5, 14)
             style: Any = {"vmin": low, "vmax": high, "cmap": colours, "lw": 0, "rasterized": True}
             painted = panel.scatter(across, up, side**2, values, marker="s", **style)

@@ -130,5 +130,4 @@ def test_the_plot_runs_along_the_covariate_with_limits():
     rows = result.to_frame().query("to_state == 1 and time == 500")
     assert panel.get_xlabel() == "age"
     close(panel.lines[0].get_xydata(), rows[["age", "estimate"]])
-    heights = panel.collections[0].get_paths()[0].vertices[:, 1]
-    close([heights.min(), heights.max()], [rows["lower"].min(), rows["upper"].max()])
+    close([bar[:, 1] for bar in panel.collections[0].get_segments()], rows[["lower", "upper"]])

@@ -121,3 +121,10 @@ def test_other_methods_are_refused(method):
 def test_other_analyses_are_refused(analysis):
     with quietly(), pytest.raises(msm.DataError, match="change along a history"):
         analysis(DATA)
+
+
+def test_the_advice_makes_the_column_a_covariate():
+    data = msm.read(FRAME, censored=-1, states=[0, 1, 2], columns={"weight": None})
+    plain = both_forms(FRAME.drop(columns="weight"))[0]
+    found, wanted = (estimates(x, msm.state_occupation, times=TIMES) for x in (data, plain))
+    close(found.estimate, wanted.estimate)

@@ -129,3 +129,10 @@ def test_a_missing_value_to_condition_on():
     said(analysis, msm.read(frame, missing="drop"), "Left out 1 of 60", bandwidth=20)
     with pytest.raises(msm.DataError, match="'age' is missing for 1 subject"):
         analysis(msm.read(frame, missing="drop"), missing="error")
+
+
+def test_the_report_says_whom_it_dropped():
+    frame = pd.DataFrame({"tstop": [4, 7, 7, 9], "event": 0, "arm": [1, 1, np.nan, 1]})
+    report = msm.report(frame, by="arm", missing="drop")
+    assert report.cautions[0].startswith("Left out 1 of 4 subjects")
+    assert "missing=&#x27;drop&#x27;" in report.to_html()

@@ -41,3 +41,9 @@ def test_chosen_times_are_points_however_many():
     (panel,) = msm.cumulative_incidence(TRIAL, state=1, times=times).plot().axes
     assert panel.lines[0].get_linestyle() == "None"
     close([segment[:, 0] for segment in panel.collections[0].get_segments()], np.c_[times, times])
+
+
+def test_a_map_of_chosen_gaps_colours_those_points_alone():
+    fit = msm.gap_distribution(msm.datasets.bladder(), x=[3, 13], y=[5, 20], se=None)
+    (painted,) = fit.plot(style="heatmap").axes[0].collections
+    close(painted.get_offsets(), fit.to_frame().sort_values(["y", "x"])[["x", "y"]])

@@ -66,6 +66,7 @@ def derivatives(
     for arm in prepare_arms(quantity, data, options):
         cohort: Any = arm.subjects
         refuse_taken_names([*arm.group.labels, *values[0]], COLUMNS)
+        quantity.check_reach(cohort, arm.group.labels)
         if arm.conditioner:
             notes += arm.conditioner.windows(values, arm.group.labels)[1]
         units = cohort.units

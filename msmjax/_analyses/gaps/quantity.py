@@ -1,6 +1,7 @@
 """An x by y grid as a quantity for the engine: one curve, whose points number the cells."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -128,4 +129,5 @@ class GapGrid(Quantity[GapCohort]):
                 {**entry, "window": width} if where.items() <= entry.items() else entry
                 for entry in diagnostics
             ]
-        return GapEstimates(title, frame, notes, chart, groups, diagnostics, self.whole_x)
+        chart = replace(chart, whole_overlays=self.whole_x)
+        return GapEstimates(title, frame, notes, chart, groups, diagnostics)

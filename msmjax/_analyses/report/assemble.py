@@ -20,6 +20,7 @@ from msmjax._errors import DataError, DataWarning, MsmWarning
 from msmjax._estimators.names import as_estimator
 from msmjax._results.report import Report, tagged
 from msmjax._tables.histories import Histories
+from msmjax._tables.read import read
 
 _SECTIONS = {
     "The data": sections.the_data,
@@ -92,10 +93,11 @@ def report(
     checked = Options(by=by, missing=missing, level=level, n_boot=n_boot, seed=seed)
     if not isinstance(method, str):
         raise ValueError("A report needs the name of a method, such as 'aj', to be reproducible.")
+    histories = read(data, missing=missing)
     with warnings.catch_warnings():
         # The page has the note in place of the warning.
-        warnings.filterwarnings("ignore", "Left out .* is missing for", DataWarning)
-        histories, dropped = read_complete(data, checked)
+        warnings.simplefilter("ignore", DataWarning)
+        histories, dropped = read_complete(histories, checked)
     for count, most, name in (
         (len(histories.states), _limits.MAX_REPORT_STATES, "states"),
         (len(split(histories, by)), _limits.MAX_REPORT_GROUPS, "groups"),
