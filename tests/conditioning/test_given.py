@@ -126,7 +126,7 @@ def test_few_subjects_nearby_give_one_warning():
         (AGE, {"given": {"age": [1e300]}}, "No data lies near"),
         (AGE, {"given": {"height": [1]}}, "no column 'height'. The covariates are: rx, sex, age"),
         (AGE, {"given": {"rx": [1]}}, "'rx' must hold finite numbers.*'Lev\\+5FU'.*by="),
-        (np.where(np.arange(929) == 4, np.nan, AGE), {}, "'age' is missing for subjects"),
+        (np.where(np.arange(929) == 4, np.nan, AGE), {}, "'age' is missing for 1 subject"),
         (np.where(np.arange(929) == 4, np.inf, AGE), {}, "values such as inf"),
         (pd.Timestamp("2001-02-03"), {}, "must hold finite numbers"),
         (50, {}, "is 50 for every subject"),
