@@ -67,7 +67,7 @@ class GapEstimates(Estimates):
         if along == chart.given:
             chart = replace(chart, x=None, overlays=others)
             return plot_curves(frame, self.title, chart, groups, along)
-        whole = chart.whole_curves and along == "y"
+        whole = chart.whole_curves if along == "y" else chart.whole_overlays
         chart = replace(chart, x=along, overlays=others, whole_curves=whole)
         return plot_curves(frame[np.isfinite(frame[along])], self.title, chart, groups)
 
