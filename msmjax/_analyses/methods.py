@@ -20,18 +20,9 @@ class AnalysisOptions(CommonOptions, MethodOptions, total=False):
     """The keywords described under `transition_probabilities`."""
 
 
-def checked_options(keywords: Any) -> Options:
-    unknown = sorted(set(keywords) - set(CommonOptions.__annotations__))
-    if unknown:
-        raise TypeError(
-            f"Unknown option {unknown[0]!r}. Options for reading data belong in msmjax.read."
-        )
-    return Options(**keywords)
-
-
 def settle(method: Method, keywords: Any) -> tuple[Estimator, Options]:
     """The estimator and the checked options that an analysis's keywords stand for."""
     own = {name: keywords.get(name) for name in MethodOptions.__annotations__}
     own["presmooth"] = as_presmoother(own["presmooth"])
     rest = {name: value for name, value in keywords.items() if name not in own}
-    return as_estimator(method, **own), checked_options(rest)
+    return as_estimator(method, **own), Options(**rest)

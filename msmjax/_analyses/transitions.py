@@ -17,6 +17,7 @@ from msmjax._estimators.statistic import Statistic, Transitions
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 
 
 class TransitionCurves(TimeCurves):
@@ -35,6 +36,7 @@ class TransitionCurves(TimeCurves):
         return Transitions(self.estimator, subjects.sample, query)
 
 
+@checks_keywords
 def transition_probabilities(
     data: Any,
     *,

@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+from msmjax._results.saving import visible
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -14,7 +16,8 @@ _DASHES = ("-", "--", ":", "-.")
 
 def plain(label: object) -> str:
     """A label that matplotlib will not read as mathematics."""
-    return (f"{label:.10g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
+    text = f"{label:.10g}" if isinstance(label, float) else str(label)
+    return visible(text.replace("\t", " ")).replace("$", r"\$")
 
 
 def line_style(index: int) -> dict[str, Any]:

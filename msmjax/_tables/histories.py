@@ -54,6 +54,8 @@ class Histories:
     layout: str | None = None
     roles: Mapping[Hashable, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    # The file numbers its states from 1 and gives their names apart, as an `msdata` does.
+    numbered: bool = False
 
     def __len__(self) -> int:
         """The number of subjects, each counted once whatever its `count`."""
@@ -87,6 +89,13 @@ class Histories:
         from msmjax._tables.sorting import sort_histories
 
         return sort_histories(self)
+
+    def spelling(self, state: Hashable) -> str:
+        """A state that the user names, as text to look up. A number stands for its state's name
+        if the file has both."""
+        text, names = str(state).strip(), [str(name) for name in self.states]
+        by_number = {str(number): name for number, name in enumerate(names, 1)}
+        return by_number.get(text, text) if self.numbered and text not in names else text
 
     def select(self, subjects: ArrayLike) -> "Histories":
         """The subjects at these positions, or under this mask, with the same states and edges."""

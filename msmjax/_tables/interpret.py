@@ -54,6 +54,7 @@ def interpret(cells: Table, options: Options) -> tuple[Histories, list[str]]:
     data = replace(
         data,
         layout=f"the {layout} layout" + (f", from {standard.name}" if standard else ""),
+        numbered="states" in table.implied,
         roles=column_roles(table, layout),
         notes=tuple(remark.text for remark in remarks),
     )

@@ -9,9 +9,11 @@ from msmjax._tables.advice import Question, answered
 from msmjax._tables.files.load import load
 from msmjax._tables.histories import Histories
 from msmjax._tables.interpret import interpret
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.options import Options, spelled
 
 
+@checks_keywords
 def read(
     source: Any,
     *,

@@ -154,3 +154,13 @@ def test_options_that_an_r_file_has_no_use_for():
     for option in ({"sheet": "trial"}, {"encoding": "cp1250"}, {"decimal": ","}):
         with pytest.warns(msm.DataWarning, match=f"{next(iter(option))}=.*has no effect"):
             assert_is_the_study(msm.read(FILES / "long.rds", **option))
+
+
+def test_the_states_of_an_msdata_answer_to_their_numbers_too():
+    data = msm.read(FILES / "msprep.rds")
+    assert [data.spelling(number) for number in (1, "3", 4)] == [*data.states[::2], "4"]
+    assert msm.read(FILES / "long.rds").spelling(2) == "2"
+    by_number, by_name = (
+        msm.cumulative_incidence(data, state=state, se=None) for state in (2, data.states[1])
+    )
+    assert by_number.to_frame().equals(by_name.to_frame())

@@ -82,12 +82,12 @@ def state_direction(data: Histories, states: Choice) -> Float[np.ndarray, " stat
     living = {str(data.states[h]): h for h in data.sample.graph.transient}
     direction = np.zeros(len(data.states))
     for name, value in _multipliers("states", list(living) if states is None else states).items():
-        if str(name) not in living:
+        if data.spelling(name) not in living:
             raise DataError(
                 f"states: nobody can be censored in {name!r}. "
                 f"The states that can be left are: {listed(list(living), 20)}."
             )
-        direction[living[str(name)]] = _number("states", value)
+        direction[living[data.spelling(name)]] = _number("states", value)
     return direction
 
 

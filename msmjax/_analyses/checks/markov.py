@@ -20,6 +20,7 @@ from msmjax._errors import DataError, FitWarning, warn
 from msmjax._estimators.names import METHODS, name_of, suitable_methods
 from msmjax._results.checks import MarkovCheck
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 
 _NUMBERS = ("s", "time", "n", "events", "estimate", "std_error", "statistic", "p_value")
 _COLUMNS = ("test", "from_state", "to_state", *_NUMBERS, "p_adjusted", "note")
@@ -105,6 +106,7 @@ def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
     return " ".join(sentences)
 
 
+@checks_keywords
 def check_markov(
     data: Any,
     *,

@@ -27,6 +27,7 @@ from msmjax._errors import DataError
 from msmjax._estimators.names import Method, name_of
 from msmjax._results.per_subject import Influence
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 
 COLUMNS = ("id", "s", "time", "from_state", "to_state", "estimate", "influence", "pseudo_value")
 NO_MEANING = ("versus", "se", "ci", "level", "band", "n_boot", "seed")
@@ -122,6 +123,7 @@ def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
 
 
+@checks_keywords
 def influence(
     data: Any,
     *,

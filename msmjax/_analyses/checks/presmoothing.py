@@ -23,6 +23,7 @@ from msmjax._estimators.presmoother_names import as_presmoother, presmoother_nam
 from msmjax._estimators.presmoothing import FitStatus, Presmoothable, Presmoother
 from msmjax._results.checks import FittedFlags, PresmoothingCheck
 from msmjax._tables.histories import CENSORED
+from msmjax._tables.keywords import checks_keywords
 
 KS, HL = "Kolmogorov-Smirnov", "Hosmer-Lemeshow"
 _NUMBERS = ("estimate", "std_error", "statistic", "df", "p_value", "p_adjusted")
@@ -100,6 +101,7 @@ def _conclusion(frame: pd.DataFrame, name: str, options: Options) -> str:
     return " ".join(sentences)
 
 
+@checks_keywords
 def check_presmoothing(
     data: Any,
     *,

@@ -25,6 +25,7 @@ from msmjax._estimators.landmark_gap import WithinStates
 from msmjax._estimators.names import Method, name_of
 from msmjax._results.per_subject import PseudoValues
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.stays import opens
 
 _KERNEL_OPTIONS = ("given", "kernel", "bandwidth", "local_linear")
@@ -133,6 +134,7 @@ def _for_everyone(quantity: _Everyone, part: Derivatives, notes: list[str]) -> p
     )
 
 
+@checks_keywords
 def pseudo_values(
     data: Any,
     *,

@@ -26,6 +26,7 @@ from msmjax._estimators.names import Method, name_of
 from msmjax._results.estimates import Estimates
 from msmjax._results.sensitivity import Sensitivity
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 
 _DEFAULT_GAMMA = np.linspace(-2, 2, 9)
 _TIPPING_COLUMNS = ("derivative", "significant", "vanishes_at", "not_significant_at")
@@ -78,6 +79,7 @@ def _scope(parameter: str, directions: dict[str, np.ndarray], data: Histories) -
     return f"After censoring, hazards are exp(gamma) times those of the observed {places}"
 
 
+@checks_keywords
 def sensitivity(
     data: Any,
     *,

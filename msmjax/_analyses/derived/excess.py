@@ -7,8 +7,7 @@ import numpy as np
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
 from msmjax._analyses.groups import Labels, read_complete
-from msmjax._analyses.methods import checked_options
-from msmjax._analyses.options import CommonOptions
+from msmjax._analyses.options import CommonOptions, Options
 from msmjax._analyses.time_curves import TimeCurves
 from msmjax._errors import DataError, listed
 from msmjax._estimators.aalen_johansen import AalenJohansen
@@ -17,6 +16,7 @@ from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 
 
 class _Excess(TimeCurves):
@@ -52,6 +52,7 @@ class _Excess(TimeCurves):
         return f"nobody makes the move that weighting {names} averages over"
 
 
+@checks_keywords
 def excess_stay(data: Any, **options: Unpack[CommonOptions]) -> Estimates:
     """The expected extra time until absorption that an intermediate event brings, as `etm::clos`.
 
@@ -66,6 +67,6 @@ def excess_stay(data: Any, **options: Unpack[CommonOptions]) -> Estimates:
     >>> fit.to_frame()["estimate"].round().tolist()
     [-678.0, -1254.0, -614.0]
     """
-    settled = checked_options(options)
+    settled = Options(**options)
     histories, dropped = read_complete(data, settled)
     return estimate(_Excess(histories), histories, settled, dropped=dropped)

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 from msmjax._analyses.cohort import Cohort, Times
 from msmjax._analyses.engine import estimate
 from msmjax._analyses.groups import Labels, read_complete
-from msmjax._analyses.methods import checked_options
-from msmjax._analyses.options import CommonOptions
+from msmjax._analyses.options import CommonOptions, Options
 from msmjax._analyses.time_curves import TimeCurves, start_of
 from msmjax._errors import DataError
 from msmjax._estimators.aalen_johansen import AalenJohansen
@@ -16,6 +15,7 @@ from msmjax._estimators.derived import CumulativeHazards
 from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
+from msmjax._tables.keywords import checks_keywords
 
 
 class _Hazards(TimeCurves):
@@ -29,6 +29,7 @@ class _Hazards(TimeCurves):
         return CumulativeHazards(subjects.sample, query, self.graph.edges)
 
 
+@checks_keywords
 def cumulative_hazards(
     data: Any, *, s: ArrayLike = 0, times: ArrayLike | None = None, **options: Unpack[CommonOptions]
 ) -> Estimates:
@@ -42,7 +43,7 @@ def cumulative_hazards(
     >>> fit.to_frame()["estimate"].round(3).tolist()
     [0.492, 0.02, 1.828]
     """
-    settled = checked_options(options)
+    settled = Options(**options)
     histories, dropped = read_complete(data, settled)
     if not histories.stay_edges:
         raise DataError(

@@ -17,6 +17,7 @@ from msmjax._estimators.base import Estimator
 from msmjax._estimators.names import Method, name_of
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.stays import CENSORED, opens, single_jumps, subset
 
 
@@ -70,7 +71,7 @@ def _position(data: Histories, state: Hashable) -> int:
             "probability of staying."
         )
     for position in entered:
-        if state == data.states[position] or str(state) == str(data.states[position]):
+        if state == data.states[position] or data.spelling(state) == str(data.states[position]):
             return position
     known = listed([data.states[position] for position in entered], 20)
     raise DataError(f"state={state!r} is not a state that can be entered. Give one of {known}.")
@@ -90,6 +91,7 @@ def _check_method(estimator: Estimator, data: Histories, stopped: Histories, sta
         )
 
 
+@checks_keywords
 def cumulative_incidence(
     data: Any,
     *,

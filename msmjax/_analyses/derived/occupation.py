@@ -23,6 +23,7 @@ from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Occupation
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.stays import CENSORED, opens, subset
 
 
@@ -121,6 +122,7 @@ class OccupationCurves(TimeCurves):
         return "this method needs subjects who are observed from time 0 (aj does not)"
 
 
+@checks_keywords
 def state_occupation(
     data: Any,
     *,

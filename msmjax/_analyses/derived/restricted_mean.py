@@ -15,6 +15,7 @@ from msmjax._estimators.names import Method, name_of
 from msmjax._estimators.statistic import Statistic
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
+from msmjax._tables.keywords import checks_keywords
 
 
 class _TimeInState(TimeCurves):
@@ -28,6 +29,7 @@ class _TimeInState(TimeCurves):
         return RestrictedMeans(self.estimator, subjects.sample, query)
 
 
+@checks_keywords
 def time_in_state(
     data: Any,
     *,

@@ -18,6 +18,7 @@ from msmjax._estimators.gaps import GapLin, GapMethod, as_gap_estimator, gap_nam
 from msmjax._estimators.presmoother_names import as_presmoother
 from msmjax._estimators.presmoothing import Presmoother
 from msmjax._results.gap_estimates import GapEstimates
+from msmjax._tables.keywords import checks_keywords
 
 _MOST_ON_AN_AXIS, _MOST_CELLS = 10_000, 4_000_000
 
@@ -59,6 +60,7 @@ def _check_names(options: Options) -> None:
             raise DataError(f"The result has columns x and y of its own. Rename column {name!r}.")
 
 
+@checks_keywords
 def gap_distribution(
     data: Any,
     *,

@@ -28,7 +28,7 @@ from msmjax._analyses.regression.equations import (
     used_columns,
 )
 from msmjax._analyses.regression.formula import Formula, find_column
-from msmjax._analyses.regression.omissions import at_risk_only, recording_notes, with_covariates
+from msmjax._analyses.regression.omissions import at_risk_only, with_covariates
 from msmjax._analyses.regression.reporting import coefficient_frame, describe_errors, is_robust
 from msmjax._analyses.regression.spells import Spells, count_moves, exact_spells, subjects_of
 from msmjax._analyses.sampling_checks import check_recording
@@ -38,6 +38,7 @@ from msmjax._kernels.graph import Edge, Graph
 from msmjax._results.coefficients import Coefficients
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.options import Options as Reading
 from msmjax._tables.read import read
 from msmjax._tables.times import merge_near_ties
@@ -66,6 +67,7 @@ class CoxModel(Coefficients):
         super().__init__(title, frame, notes, sum(fit.log_likelihood for fit in fits.values()))
         self._follow_up, self._model, self._fits = follow_up, model, fits
 
+    @checks_keywords
     def predict(
         self,
         new_data: Any = None,
@@ -191,6 +193,7 @@ def _time_dependent(
     return data, {(_ANY, end): formula for end in ends}
 
 
+@checks_keywords
 def cox(
     data: Any,
     formula: Formulas = "1",
@@ -245,7 +248,7 @@ def cox(
     clocked = _clock_reset(histories, graph, spells) if model == "semi-markov" else spells
     rows = _rows(graph, spells, formulas)
     equations = build_equations(histories, clocked, formulas, rows, reference)
-    check_recording(histories)
+    left_out = [*left_out, *check_recording(histories)]
     states: list[Hashable] = [*histories.states, "any"]
     fits, events = {}, []
     for edge, equation in equations.items():
@@ -260,7 +263,6 @@ def cox(
         level,
     )
     notes = [describe_errors(histories, spells, robust, level), f"Events: {', '.join(events)}"]
-    left_out = [*left_out, *recording_notes(histories)]
     notes += left_out
     notes += report_aliasing(states, equations, {edge: fit.aliasing for edge, fit in fits.items()})
     notes += [note for edge, fit in fits.items() for note in report_fit(fit, arrow(states, edge))]

@@ -236,7 +236,7 @@ def predict_transitions(
         title + (", exponential form" if form == "exponential" else ""),
         patients.frame(cells, columns),
         notes,
-        replace(CHART, steps=n_paths is None, whole_curves=times is None),
+        replace(CHART, steps=n_paths is None, whole_curves=times is None, follow_up=end),
         [*patients.groups, "s"],
         [{"s": start, **counts(result)} for start, result in results.items()],
     )

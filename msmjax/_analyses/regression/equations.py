@@ -26,14 +26,14 @@ def arrow(states: Sequence[Hashable], edge: Edge) -> str:
     return f"{states[edge[0]]}->{states[edge[1]]}"
 
 
-def find_edge(name: Any, states: Sequence[Hashable], edges: Sequence[Edge]) -> Edge:
+def find_edge(name: Any, data: Histories, edges: Sequence[Edge]) -> Edge:
     """The transition written as (1, 2) or "1->2"."""
     ends = name.replace("→", "->").split("->") if isinstance(name, str) else name
-    wanted = [str(end).strip() for end in ends] if isinstance(ends, tuple | list) else None
+    wanted = [data.spelling(end) for end in ends] if isinstance(ends, tuple | list) else None
     for edge in edges:
-        if wanted == [str(states[state]) for state in edge]:
+        if wanted == [str(data.states[state]) for state in edge]:
             return edge
-    known = listed([arrow(states, edge) for edge in edges], 20)
+    known = listed([arrow(data.states, edge) for edge in edges], 20)
     raise DataError(f"{name!r} is not a transition. Use one of {known}.")
 
 
@@ -52,7 +52,7 @@ def formulas_by_edge(
     others = parsed.pop(_OTHERS, None) or Formula.parse("1", [])
     own: dict[Edge, Formula] = {}
     for name, formula in parsed.items():
-        if (edge := find_edge(name, data.states, edges)) in own:
+        if (edge := find_edge(name, data, edges)) in own:
             raise DataError(f"Transition {arrow(data.states, edge)} has two formulas. Keep one.")
         own[edge] = formula
     chosen = {edge: own.get(edge, others) for edge in edges}

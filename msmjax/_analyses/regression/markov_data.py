@@ -17,14 +17,16 @@ from msmjax._tables.options import spelled
 from msmjax._tables.stays import CENSORED
 
 
-def check_instant_moves(data: Histories, panel: bool) -> None:
+def check_instant_moves(data: Histories, panel: bool) -> list[str]:
+    """Returns the notes on how the moves were recorded."""
     if data.instant_moves and panel:
         raise DataError(
             "Panel data cannot have two moves at one instant. Read the data with same_time= "
             "(--same-time): a number to add to the later time, or 'drop'."
         )
-    if data.instant_moves:
-        check_recording(data)
+    if data.panel and not panel and not data.instant_moves:
+        return ["Each move is taken to happen at the visit that found it."]
+    return check_recording(data) if data.instant_moves else []
 
 
 def allowed_graph(data: Histories, transitions: Sequence[Any] | None, panel: bool) -> Graph:
@@ -33,14 +35,14 @@ def allowed_graph(data: Histories, transitions: Sequence[Any] | None, panel: boo
         return Graph(size, data.edges if panel else data.stay_edges)
     names = [transitions] if isinstance(transitions, str) else transitions
     every = list(permutations(range(size), 2))
-    return Graph(size, tuple(sorted({find_edge(name, data.states, every) for name in names})))
+    return Graph(size, tuple(sorted({find_edge(name, data, every) for name in names})))
 
 
 def timed_states(data: Histories, graph: Graph, names: Sequence[Hashable] | None) -> list[int]:
     if names is None:
         return list(graph.absorbing)
     known = {str(data.states[state]): state for state in graph.absorbing}
-    wanted = [str(name) for name in np.atleast_1d(np.array(names, object))]
+    wanted = [data.spelling(name) for name in np.atleast_1d(np.array(names, object))]
     if unknown := [name for name in wanted if name not in known]:
         raise DataError(
             f"exact_entry: {listed(unknown)} is not an absorbing state. "

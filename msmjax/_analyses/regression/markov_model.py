@@ -28,7 +28,7 @@ from msmjax._analyses.regression.markov_data import (
 )
 from msmjax._analyses.regression.markov_fitting import Optimum, maximise_likelihood
 from msmjax._analyses.regression.markov_result import BASELINE, Intensities, MarkovModel
-from msmjax._analyses.regression.omissions import at_risk_only, recording_notes, with_covariates
+from msmjax._analyses.regression.omissions import at_risk_only, with_covariates
 from msmjax._analyses.regression.reporting import (
     coefficient_frame,
     describe_errors,
@@ -48,6 +48,7 @@ from msmjax._errors import listed
 from msmjax._kernels.graph import Edge, Graph
 from msmjax._kernels.intensities import Intervals
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.read import read
 from msmjax._tables.stays import observed_edges, opens
 
@@ -122,6 +123,7 @@ def _trouble(found: Optimum, model: Intensities, names: Sequence[str]) -> list[s
     return []
 
 
+@checks_keywords
 def homogeneous_markov(
     data: Any,
     formula: Formulas = "1",
@@ -163,7 +165,7 @@ def homogeneous_markov(
     robust, panel = is_robust(se, data), data.panel if observed == "auto" else observed == "panel"
     if exact_entry is not None and not panel:
         raise ValueError("exact_entry applies to panel data. Drop it, or use observed='panel'.")
-    check_instant_moves(data, panel)
+    recording = check_instant_moves(data, panel)
     graph, states = allowed_graph(data, transitions, panel), data.states
     formulas = formulas_by_edge(data, graph.edges, formula)
     spells = visit_spells(data) if panel else exact_spells(data, used_columns([*formulas.values()]))
@@ -176,7 +178,7 @@ def homogeneous_markov(
     intervals = intervals_between(spells, Graph(graph.size, tuple(rows)), panel, timed)
     equations = build_equations(data, spells, {e: formulas[e] for e in rows}, rows, reference)
     aliasings = {edge: Aliasing.in_matrix(one.matrix) for edge, one in equations.items()}
-    left_out = [*left_out, *recording_notes(data, panel)]
+    left_out = [*left_out, *recording]
     collinear = report_aliasing(states, equations, aliasings)
     if panel and exact_entry is None:
         announce_exact_entry(data, spells, timed)

@@ -31,6 +31,7 @@ from msmjax._kernels.intensities import LogRates, transition_matrices
 from msmjax._results.coefficients import Coefficients
 from msmjax._results.estimates import Estimates
 from msmjax._results.result import Result
+from msmjax._tables.keywords import checks_keywords
 
 BASELINE = "baseline"
 
@@ -161,6 +162,7 @@ class MarkovModel(Coefficients):
             cautions.append(fit_warning(caution))
         return frame, notes + cautions
 
+    @checks_keywords
     def intensities(self, new_data: Any = None, *, level: float | None = None) -> Result:
         """The rate of each transition: from_state, to_state, estimate, std_error, lower, upper."""
         model, patients = self._model, self._patients(new_data)
@@ -173,6 +175,7 @@ class MarkovModel(Coefficients):
             table = self._table(patients, cells, rates, rates * relative, "log", level, np.asarray)
         return Result("Transition intensities", *table)
 
+    @checks_keywords
     def sojourn_times(self, new_data: Any = None, *, level: float | None = None) -> Result:
         """The mean length of one stay in each state: state, estimate, std_error, lower, upper."""
         from scipy.special import logsumexp
@@ -192,6 +195,7 @@ class MarkovModel(Coefficients):
             )
         return Result("Mean sojourn times", *table)
 
+    @checks_keywords
     def predict(
         self,
         new_data: Any = None,

@@ -166,14 +166,3 @@ def with_covariates(
         loss = _loss(data, spells, later, touched & ~left, touched & left)
         dropped.append(announced(f"Left out {loss}: {causes(later)}.", DataWarning))
     return Usable(complete, _renumbered(data, spells.where(~later), ~gone), [*notes, *dropped])
-
-
-def recording_notes(data: Histories, panel: bool = False) -> list[str]:
-    """What `check_recording` warns of, for the printed result."""
-    notes = []
-    if data.instant_moves:
-        subjects = counted(data.instant_moves, "subject")
-        notes.append(f"For {subjects}, two moves at one instant count as one jump.")
-    if data.panel and not panel:
-        notes.append("Each move is taken to happen at the visit that found it.")
-    return notes

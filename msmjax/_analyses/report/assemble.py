@@ -20,6 +20,7 @@ from msmjax._errors import DataError, DataWarning, MsmWarning
 from msmjax._estimators.names import as_estimator
 from msmjax._results.report import Report, tagged
 from msmjax._tables.histories import Histories
+from msmjax._tables.keywords import checks_keywords
 from msmjax._tables.read import read
 
 _SECTIONS = {
@@ -62,6 +63,7 @@ def _reproduction(data: Histories, call: str, seed: int) -> list[str]:
     ]
 
 
+@checks_keywords
 def report(
     data: Any,
     *,

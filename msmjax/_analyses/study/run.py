@@ -20,6 +20,7 @@ from msmjax._batch.study.job import Design, Job
 from msmjax._batch.study.programs import Fit
 from msmjax._results.study import Study
 from msmjax._results.study_statistics import Outcome
+from msmjax._tables.keywords import checks_keywords
 from msmjax.scenarios._base import Scenario, as_scenario, as_values, graph_of
 
 _MOST_KEPT, _LEAST_KEPT, _KEPT_VALUES = 1000, 40, 4_000_000
@@ -38,6 +39,7 @@ def _refuse_large(what: str, values: float, fix: str) -> None:
         raise ValueError(f"{what} would take {values * 8e-9:,.0f} GB at once. {fix}")
 
 
+@checks_keywords
 def run_study(
     scenario: Scenario | Callable[..., Any],
     *,

@@ -14,6 +14,7 @@ from msmjax._batch.draws import data_seed, draw_one, refuse_faults
 from msmjax._batch.keys import replicate_keys
 from msmjax._batch.programs import Packed
 from msmjax._tables.histories import Histories, Stays
+from msmjax._tables.keywords import checks_keywords
 from msmjax.scenarios._base import Scenario, as_scenario, as_values, checked_draw, graph_of
 
 
@@ -36,6 +37,7 @@ def drawn_shapes(scenario: Scenario, n: int) -> Any:
     return shapes
 
 
+@checks_keywords
 def simulate(
     scenario: Scenario | Callable[..., Any], *, n: int, seed: int = 0, replicate: int = 0
 ) -> Histories:
