@@ -23,6 +23,7 @@ def long(*rows):
 
 def said(analysis, data, text, category=msm.DataWarning, **options):
     """The result, which must give the text both as its only warning and as a note."""
+    data = msm.read(data)
     with pytest.warns(category, match=text) as caught:
         result = analysis(data, **options)
     assert [str(w.message) in result.notes for w in caught] == [True]

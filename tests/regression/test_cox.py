@@ -105,8 +105,9 @@ def test_equals_the_reference_with_heavy_ties_truncation_and_zero_weights(model,
     frame = pd.DataFrame(x, columns=list("abcd")).assign(
         time1=z, event1=ill | dead, Stime=t, event=dead, truncation=recruited, weight=weight
     )
+    data = msm.read(frame, columns={"weight": "weight"})
     with pytest.warns(msm.DataWarning, match="Left out") as caught:
-        ours = msm.cox(frame, "a + b + c + d", model=model).to_frame()
+        ours = msm.cox(data, "a + b + c + d", model=model).to_frame()
     assert f"Left out {(weight == 0).sum()} subjects" in str(caught[0].message)
     start, origin = np.where(recruited > 0, recruited, -1), z * (model == "semi-markov")
     transitions = [

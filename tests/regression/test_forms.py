@@ -118,8 +118,8 @@ def test_large_steps_warn_and_both_forms_equal_the_reference():
 
 def test_refits_keep_the_form_and_the_weights_that_change(x64):
     fit, rows = msm.cox(ward(weighted=True), WARD_FORMULA), expected("ward")
-    # The reference takes whole Newton steps, and converges on both samples of this seed.
-    seed = 10
+    # In most samples of so few subjects a coefficient is infinite, which the reference refuses.
+    seed = 13
     refits, units = refitted_models(fit._follow_up.data, list(fit._fits.values()), seed)
     subject = fit._fits[0, 1].problem.equation.spells.subject
     counts = np.zeros((90, 2), int)
