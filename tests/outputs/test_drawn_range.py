@@ -21,6 +21,11 @@ def test_whole_curves_run_to_the_end_of_each_groups_follow_up(analysis):
     close([line.get_xydata()[-1] for line in panel.lines], np.c_[[30, 12], last.estimate])
 
 
+def test_a_cox_prediction_runs_to_the_end_of_follow_up():
+    panel = msm.cox(TRIAL).predict(se=None).plot().axes[0]
+    assert panel.lines[0].get_xdata()[-1] == 30
+
+
 def test_stacked_areas_and_a_difference_end_with_the_follow_up():
     panels = msm.state_occupation(TRIAL, by="arm").plot().axes
     assert [panel.get_xlim()[1] for panel in panels] == [30, 12]

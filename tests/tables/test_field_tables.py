@@ -194,6 +194,7 @@ def test_pfs_censored_before_os_is_asked_about_only_if_a_death_is_at_stake():
         (ADTTE + "A,PFS,5,0,x,Progression\n", r"two rows for one 'PARAMCD' in lines 3, 10"),
         ("USUBJID,PARAMCD,AVAL,CNSR,AVALU\nA,PFS,2,0,months\nA,OS,90,0,days\n", "different units"),
         ("USUBJID,PARAMCD,AVAL,CNSR,STARTDT\nA,PFS,2,0,1\nA,OS,9,0,2\n", "different dates"),
+        (ADTTE.replace("B,PFS", "B,pfs"), "one endpoint in several ways.*'PFS', 'pfs'"),
         ("j.01,j.02,j.12\n4,6,Inf\n", "not in in line 2"),
         ("j.01,j.02,j.12\n4,Inf,Inf\n", "no later time of censoring in line 2"),
         ("id,entry,exit,state\n1,0,2,a\n1,3,4,b\n", "gap"),

@@ -28,6 +28,10 @@ _COMMON = {"startdt": "start at different dates", "avalu": "have different units
 def read_endpoints(table: Table) -> Draft:
     codes, offered = cells.labels(table.take("endpoint", labelled=True))
     cells.require_filled(table, "endpoint", codes < 0)
+    keys = [folded(endpoint).rstrip(".") for endpoint in offered]
+    twins = [at for at, key in enumerate(keys) if keys.count(key) > 1]
+    problem = "spells one endpoint in several ways"
+    table.refuse_values(np.isin(codes, twins), "endpoint", problem, "Use one spelling.")
     order = sorted(range(len(offered)), key=lambda at: _rank(offered[at]))
     states, chosen = _states(table, [offered[at] for at in order])
     chosen = [order[at] for at in chosen]
