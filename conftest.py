@@ -29,7 +29,7 @@ def shared_programs(tmp_path_factory, worker_id):
 
         folder = tmp_path_factory.getbasetemp().parent / "compiled"
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture
