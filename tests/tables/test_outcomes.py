@@ -66,7 +66,7 @@ def test_a_column_named_like_a_censoring_flag_is_asked_about(shape, name):
 
 @pytest.mark.parametrize("shape", ["counting", "wide"])
 def test_a_censoring_flag_without_events(shape):
-    text, options = table(shape, [1, 1], "CNSR")
+    text, options = table(shape, [1, 2], "CNSR")
     assert event_times(read_text(text, event_codes=[0], **options)) == []
 
 

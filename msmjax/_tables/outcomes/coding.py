@@ -195,7 +195,12 @@ class Coding:
             likely = _closest(absent, free)
             if not (found and _is_ordinary_flag(column, codes)):
                 likely += [x for x in free if is_event_word(x) and not _is_opposite(x, codes)]
-            if not found and len(free) > 1:
+            # CNSR has a code for each reason of censoring, so several need not include an event.
+            if (
+                not found
+                and len(free) > 1
+                and not (codes == [0] and suggests_censoring(column.name))
+            ):
                 likely += sorted(free, key=str, reverse=True)
             if likely:
                 raise Question(
