@@ -39,6 +39,12 @@ def warn(message: str, category: type[MsmWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warned(text: str, category: type[MsmWarning] = DataWarning) -> list[str]:
+    """Give the warning, and return it as a note for the result."""
+    warn(text, category)
+    return [text]
+
+
 def listed(items: Sequence[object], most: int = 5) -> str:
     """'1, 2, 3', or '1, 2, 3, 4, 5 and 12 more'."""
     shown = ", ".join(str(item) for item in items[:most])

@@ -15,7 +15,7 @@ from msmjax._analyses.conditioning import Conditioner, Window, given_column, giv
 from msmjax._analyses.covariate_sweep import Side, sweep
 from msmjax._analyses.groups import Group, Labels, describe, reference_group, split
 from msmjax._analyses.inference import Inference, Points, Term, infer
-from msmjax._analyses.left_out import has_weight
+from msmjax._analyses.left_out import has_weight, how_many
 from msmjax._analyses.options import Options, Scale
 from msmjax._analyses.quantity import Quantity
 from msmjax._analyses.sampling_checks import refuse_changing_weights
@@ -232,7 +232,6 @@ def estimate(
         job.labels | job.window | findings.counts(result)
         for job, result in zip(jobs, results, strict=True)
     ]
-    people = len(data) if data.count is None else int(data.count.sum())
     title, about_data = quantity.title, dict.fromkeys(quantity.notes)
     given = next(iter(options.given or [None]))
     chart = replace(quantity.chart, whole_curves=quantity.whole_curves, given=given)
@@ -244,7 +243,7 @@ def estimate(
     return kind(
         title,
         _frame(quantity, jobs, results),
-        [f"{people:,} subjects; {options.describe()}", *dropped, *about_data, *notes],
+        [f"{how_many(data):,} subjects; {options.describe()}", *dropped, *about_data, *notes],
         chart,
         list(jobs[0].labels),
         diagnostics,

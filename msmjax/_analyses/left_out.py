@@ -6,26 +6,21 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from msmjax._analyses.groups import Labels, within
-from msmjax._errors import DataWarning, MsmWarning, counted, listed, warn
+from msmjax._errors import counted, listed, warned
 from msmjax._tables.histories import Histories
-from msmjax._tables.stays import CENSORED, closes, opens, state_after
+from msmjax._tables.stays import CENSORED, closes, first_states, opens, state_after
 
 Mask = Bool[np.ndarray, " subject"]
-
-
-def warned(text: str, category: type[MsmWarning] = DataWarning) -> list[str]:
-    """Give the warning, and return it as a note for the result."""
-    warn(text, category)
-    return [text]
 
 
 def people_of(data: Histories) -> Float[np.ndarray, " subject"]:
     return np.ones(len(data)) if data.count is None else data.count
 
 
-def how_many(data: Histories, subjects: Mask | Int[np.ndarray, " item"]) -> int:
-    """The people under a mask or at some positions, each with its count."""
-    return int(people_of(data)[subjects].sum())
+def how_many(data: Histories, subjects: Mask | Int[np.ndarray, " item"] | None = None) -> int:
+    """The people in all, under a mask or at some positions, each with its count."""
+    people = people_of(data)
+    return int((people if subjects is None else people[subjects]).sum())
 
 
 def has_weight(data: Histories) -> Mask:
@@ -64,7 +59,7 @@ def with_no_way_out(
     """Those whose history starts in a state that cannot be left are in no risk set."""
     if not data.sample.graph.absorbing:
         return []
-    source = data.stays.source[opens(data.stays.subject)]
+    source = first_states(data.stays)
     stuck = np.isin(source, data.sample.graph.absorbing) & among
     if not (subjects := how_many(data, stuck)):
         return []
@@ -128,6 +123,6 @@ def outside_landmark(
         return []
     return [
         f"{what} at s = {max(s, 0):g} leave out {total:,} of "
-        f"{counted(int(people_of(data).sum()), 'subject')}: "
+        f"{counted(how_many(data), 'subject')}: "
         f"{', '.join(f'{size:,} {reason}' for reason, size in sizes.items() if size)}."
     ]

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from msmjax._analyses.groups import Labels, within
-from msmjax._analyses.left_out import has_weight, warned
-from msmjax._errors import DataError, RangeWarning, counted, listed
+from msmjax._analyses.left_out import has_weight, watched_from
+from msmjax._errors import DataError, RangeWarning, counted, listed, warned
 from msmjax._estimators.base import NO_CHANGING_WEIGHTS, Estimator
 from msmjax._tables.histories import Histories
 from msmjax._tables.options import spelled
@@ -87,7 +87,7 @@ def check_risk_sets(data: Histories, estimator: Estimator, s: float, where: Labe
     uses_history = estimator.uses_history_before_recruitment
     if sample.sampling == "complete" or not (estimator.markov or uses_history):
         return []
-    recruited = np.maximum(np.asarray(sample.grid)[np.asarray(sample.recruited_slot)], 0)
+    recruited = np.maximum(watched_from(data), 0)
     end = stays.exit[np.diff(stays.subject, append=-1) != 0]
     sets = {"": (recruited, end)}
     for state in sample.graph.transient:

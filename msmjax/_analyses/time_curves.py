@@ -12,7 +12,7 @@ from msmjax._analyses.groups import Labels, within
 from msmjax._analyses.options import as_numbers
 from msmjax._analyses.quantity import Quantity
 from msmjax._batch.keys import Seed
-from msmjax._errors import DataError, RangeWarning, listed
+from msmjax._errors import DataError, RangeWarning, listed, warned
 from msmjax._estimators.aalen_johansen import LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.landmark import Landmark
@@ -71,7 +71,7 @@ class TimeCurves(Quantity[Cohort]):
         return notes + self.landmark_notes(data)
 
     def landmark_notes(self, data: Histories) -> list[str]:
-        observed = isinstance(self.estimator, Landmark | LandmarkAalenJohansen)
+        observed = is_landmark(self.estimator)
         if not (observed or self.estimator.uses_history_before_recruitment):
             return []
         return [
@@ -118,7 +118,7 @@ class TimeCurves(Quantity[Cohort]):
         if not beyond or not sampling_checks.is_unfinished(subjects.data):
             return
         noun, verb = (f"{self.axis}s", "are") if len(beyond) > 1 else (self.axis, "is")
-        self.notes += left_out.warned(
+        self.notes += warned(
             f"The {noun} {listed(beyond)} {verb} past the follow-up, which ends at {end:g}"
             f"{within(where)}. Beyond it nobody is taken to move. Choose an earlier {self.axis}.",
             RangeWarning,
@@ -163,6 +163,10 @@ class TimeCurves(Quantity[Cohort]):
         if unoccupied == states or sample.sampling != "complete":
             return f"nobody is observed in state {listed(self.labels(states))} at s"
         return f"the estimated share in state {listed(self.labels(states))} at s is not positive"
+
+
+def is_landmark(estimator: Estimator) -> bool:
+    return isinstance(estimator, Landmark | LandmarkAalenJohansen)
 
 
 def thinned(times: Times, periods: int) -> Times:

@@ -9,11 +9,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from msmjax._errors import DataError
+from msmjax._kernels.graph import Graph
 from msmjax._tables import cells, spare_columns
 from msmjax._tables.advice import Answer, Fault, Question
 from msmjax._tables.amounts import read_amount
 from msmjax._tables.column_names import suggests_endpoint
-from msmjax._tables.declared_graph import arrows, declared_edges, final_states, on_graph
+from msmjax._tables.declared_graph import arrows, declared_edges, on_graph
 from msmjax._tables.histories import Histories
 from msmjax._tables.same_time import settle
 from msmjax._tables.states import absorbing_states
@@ -45,8 +46,10 @@ def assemble(table: Table, draft: Draft) -> Histories:
     # Every layout has named its states by now, and this step honours `absorbing`.
     table.honoured |= {"states", "absorbing"}
     if (edges := declared_edges(table, draft.states)) is not None:
-        records, row = on_graph(table, draft.states, edges, *draft[1:3], panel=draft.panel)
-        final = final_states(edges, len(draft.states))
+        records, row = on_graph(
+            table, draft.states, edges, draft.records, draft.row, panel=draft.panel
+        )
+        final = list(Graph(len(draft.states), edges).absorbing)
         draft = draft._replace(records=records, row=row, edges=edges, absorbing=final)
     records, record_weight = draft.records, None
     _refuse_life_after_absorption(table, draft)

@@ -1,21 +1,16 @@
 """What an analysis does about subjects who lack a covariate that it uses."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 from jaxtyping import Bool
 
-from msmjax._errors import DataError, DataWarning, counted, listed, warn
+from msmjax._errors import DataError, counted, listed, warned
 from msmjax._tables.histories import Histories
 from msmjax._tables.options import spelled
 
 # For each column, the subjects who lack it.
 Lacking = Mapping[Hashable, Bool[np.ndarray, " subject"]]
-
-
-def lacking_in(data: Histories, columns: Iterable[Hashable]) -> Lacking:
-    """For columns that have one value per subject."""
-    return {name: data.covariates[name].isna().to_numpy() for name in columns}
 
 
 def complete_cases(data: Histories, lacking: Lacking) -> tuple[Histories, list[str]]:
@@ -40,6 +35,4 @@ def complete_cases(data: Histories, lacking: Lacking) -> tuple[Histories, list[s
             f"Column {causes}. Fill in the values, or use {spelled('missing', 'drop')} to leave "
             f"out {share}, which assumes that being missing says nothing about the outcome."
         )
-    note = f"Left out {share}: {causes}."
-    warn(note, DataWarning)
-    return data.select(~left_out), [note]
+    return data.select(~left_out), warned(f"Left out {share}: {causes}.")

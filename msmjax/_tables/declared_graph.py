@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Int
 
 from msmjax._errors import DataError, counted, listed
+from msmjax._kernels.graph import Graph
 from msmjax._tables.advice import Answer, Fault
 from msmjax._tables.cells import label
 from msmjax._tables.header import folded
 from msmjax._tables.states import absorbing_states
-from msmjax._tables.stays import CENSORED, Edges, Stays, observed_edges, opens, subset
+from msmjax._tables.stays import CENSORED, Edges, Stays, observed_edges, once_in, opens, subset
 from msmjax._tables.table import Table
 
 
@@ -19,7 +20,7 @@ def arrows(states: Sequence[Hashable], edges: Edges) -> list[str]:
 
 
 def declared_edges(table: Table, states: Sequence[Hashable]) -> Edges | None:
-    if (moves := table.option("transitions")) is None:
+    if table.option("transitions") is None:
         return None
     position = {folded(state): at for at, state in enumerate(states)}
     position |= {str(state): at for at, state in enumerate(states)}
@@ -33,7 +34,7 @@ def declared_edges(table: Table, states: Sequence[Hashable]) -> Edges | None:
             )
         return at
 
-    edges = {(find(source), find(target)) for source, target in (x.split("->") for x in moves)}
+    edges = {(find(source), find(target)) for source, target in table.options.moves}
     if not edges:
         raise DataError("transitions= (--transitions) is empty. List the moves that can happen.")
     declared = [] if table.options.absorbing is None else absorbing_states(states, table.options)
@@ -43,10 +44,6 @@ def declared_edges(table: Table, states: Sequence[Hashable]) -> Edges | None:
             "transitions= (--transitions) lists. Leave absorbing= out: the moves imply it."
         )
     return tuple(sorted(edges))
-
-
-def final_states(edges: Edges, size: int) -> list[int]:
-    return sorted(set(range(size)) - {source for source, _ in edges})
 
 
 def on_graph(
@@ -59,10 +56,8 @@ def on_graph(
     panel: bool,
 ) -> tuple[Stays, Int[np.ndarray, " record"]]:
     """The records up to each subject's first absorbing state. Refuses any other move."""
-    first = opens(records.subject)
-    inside = np.isin(records.source, final_states(edges, len(states)))
-    total = np.cumsum(inside)
-    beyond = total > (total - inside)[first][records.subject]
+    graph = Graph(len(states), edges)
+    first, beyond = opens(records.subject), once_in(records, graph.absorbing)
     if (lost := beyond & (records.target != CENSORED)).any():
         table.warn(
             f"Left out {counted(int(lost.sum()), 'move')} after a state that cannot be left under "
@@ -74,12 +69,11 @@ def on_graph(
         target=np.where(beyond, CENSORED, records.target),
     )
     records, row = subset(records, first | ~beyond), row[first | ~beyond]
-    possible = np.eye(len(states), dtype=int)
-    possible[tuple(zip(*edges, strict=True))] = 1
+    possible = np.eye(graph.size, dtype=bool)
     # Between two visits a subject may pass through several states.
-    for _ in range(len(states).bit_length() * panel):
-        possible = np.sign(possible @ possible)
-    if (wrong := (records.target != CENSORED) & (possible[records[3], records[4]] == 0)).any():
+    for move in graph.pairs if panel else graph.edges:
+        possible[move] = True
+    if (wrong := (records.target != CENSORED) & ~possible[records.source, records.target]).any():
         unlisted = arrows(states, observed_edges(subset(records, wrong), len(states)))
         raise Fault(
             f"The move {listed(unlisted)} in {table.rows(row[wrong])} cannot happen under "

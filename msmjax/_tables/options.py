@@ -67,6 +67,11 @@ class Options:
                 f"{self.time_tolerance!r}. {spelled('time_tolerance', 0)} merges no times."
             )
 
+    @property
+    def moves(self) -> list[list[str]]:
+        """The source and the target of each of `transitions`."""
+        return [move.split("->") for move in self.transitions or ()]
+
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         pairs = ((field, getattr(self, field.name)) for field in fields(self))

@@ -12,7 +12,7 @@ from msmjax._tables.cells import label
 from msmjax._tables.header import folded
 from msmjax._tables.options import Options, spelled
 from msmjax._tables.spellings import DEATH
-from msmjax._tables.stays import CENSORED, Stays, observed_edges, opens
+from msmjax._tables.stays import CENSORED, Stays, first_states, observed_edges
 
 
 def limit_states(count: int, where: str) -> None:
@@ -41,7 +41,7 @@ def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
         for state in given:
             if state not in entered:
                 return state
-    ends = [list(map(label, move.split("->"))) for move in options.transitions or ()]
+    ends = [list(map(label, move)) for move in options.moves]
     for source, _ in ends if not given else ():
         if source not in entered and all(source != target for _, target in ends):
             return source
@@ -110,7 +110,7 @@ def _natural_order(records: Stays, found: Sequence[Hashable]) -> list[Hashable]:
     if all(isinstance(state, Real) for state in found):
         return sorted(found, key=_number)
     size = len(found)
-    starts = np.bincount(records.source[opens(records.subject)], minlength=size)
+    starts = np.bincount(first_states(records), minlength=size)
     reaches = np.eye(size)
     for source, target in observed_edges(records, size):
         reaches[source, target] = 1

@@ -1,5 +1,6 @@
 """Stays, and the rule that turns recorded rows into the stays that estimators see."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,17 @@ def closes(first: Bool[np.ndarray, "item"]) -> Bool[np.ndarray, "item"]:
 
 def state_after(stays: Stays) -> Int[np.ndarray, "stay"]:
     return np.where(stays.target == CENSORED, stays.source, stays.target)
+
+
+def first_states(stays: Stays) -> Int[np.ndarray, "subject"]:
+    return stays.source[opens(stays.subject)]
+
+
+def once_in(stays: Stays, states: Sequence[int]) -> Bool[np.ndarray, "stay"]:
+    """Each subject's first stay in one of these states, and all its later ones."""
+    inside = np.isin(stays.source, states)
+    total = np.cumsum(inside)
+    return total > (total - inside)[opens(stays.subject)][stays.subject]
 
 
 def observed_edges(stays: Stays, n_states: int) -> Edges:

@@ -13,7 +13,7 @@ from msmjax._analyses.checks.entry_time import entry_time_test, unknown_entries
 from msmjax._analyses.checks.landmark_test import compare_with_landmark, landmark_estimator
 from msmjax._analyses.cohort import Cohort
 from msmjax._analyses.groups import read_complete, within
-from msmjax._analyses.left_out import outside_landmark, people_of
+from msmjax._analyses.left_out import how_many, outside_landmark, people_of
 from msmjax._analyses.options import DEFAULT_REPLICATES, Options, as_numbers, check_choice
 from msmjax._batch.keys import seed_words
 from msmjax._errors import DataError, FitWarning, warn
@@ -185,7 +185,7 @@ def check_markov(
     for end in ("from_state", "to_state"):
         frame[end] = pd.Series([row.get(end, "") for row in rows])
     frame["p_adjusted"] = common.holm(frame["p_value"])
-    notes = [f"{int(people_of(histories).sum()):,} subjects"]
+    notes = [f"{how_many(histories):,} subjects"]
     if curves:
         notes[0] += (
             f"; aj against {name_of(landmark_estimator(graph))} at s = "

@@ -17,7 +17,7 @@ from msmjax._analyses.conditioning import given_values
 from msmjax._analyses.engine import Arm, prepare_arms
 from msmjax._analyses.groups import Labels, read_complete
 from msmjax._analyses.inference import Inference, evaluate
-from msmjax._analyses.left_out import people_of
+from msmjax._analyses.left_out import how_many, people_of
 from msmjax._analyses.methods import AnalysisOptions, settle
 from msmjax._analyses.options import Options
 from msmjax._analyses.time_curves import TimeCurves
@@ -173,7 +173,7 @@ def influence(
             .iloc[everyone * cells.shape[1] + cell]
             .assign(estimate=part.estimate[curves].T.ravel()[cell], std_error=errors[cell])
         )
-    headline = f"{int(people_of(histories).sum()):,} subjects; derivatives in each subject's count"
+    headline = f"{how_many(histories):,} subjects; derivatives in each subject's count"
     notes = [headline, *dropped, *dict.fromkeys(quantity.notes), *notes]
     return Influence(
         f"Influence, method {name_of(estimator)}", stacked(frames), notes, stacked(leaders)

@@ -13,7 +13,7 @@ from msmjax._analyses.checks.regression_tests import coefficient_rows, hosmer_le
 from msmjax._analyses.checks.residual_test import SampleFit, fit_sample, model_based_replicates
 from msmjax._analyses.findings import describe_status
 from msmjax._analyses.groups import read_complete, within
-from msmjax._analyses.left_out import people_of
+from msmjax._analyses.left_out import how_many
 from msmjax._analyses.options import DEFAULT_REPLICATES, Options, check_integer
 from msmjax._batch.keys import Seed, seed_words
 from msmjax._errors import DataError, FitWarning, warn
@@ -186,7 +186,7 @@ def check_presmoothing(
     frame = pd.DataFrame(rows).reindex(columns=[*groups[0].labels, *_COLUMNS, "about"])
     frame[["term", "note"]] = frame[["term", "note"]].astype(object).fillna("").astype(str)
     frame["p_adjusted"] = common.holm(frame["p_value"].where(frame["test"] == KS))
-    people = int(people_of(histories).sum())
+    people = how_many(histories)
     return PresmoothingCheck(
         f"Check of the {name} presmoother",
         frame.drop(columns="about"),

@@ -16,17 +16,17 @@ from msmjax._analyses.derived.occupation import OccupationCurves, common_origin,
 from msmjax._analyses.groups import read_complete
 from msmjax._analyses.methods import AnalysisOptions, settle
 from msmjax._analyses.sampling_checks import refuse_changing_weights
-from msmjax._analyses.time_curves import BEFORE_THE_ORIGIN, TimeCurves, start_of
+from msmjax._analyses.time_curves import BEFORE_THE_ORIGIN, TimeCurves, is_landmark, start_of
 from msmjax._analyses.transitions import TransitionCurves
+from msmjax._errors import warned
 from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator
-from msmjax._estimators.landmark import Landmark
 from msmjax._estimators.landmark_gap import WithinStates
 from msmjax._estimators.names import Method, name_of
 from msmjax._results.per_subject import PseudoValues
 from msmjax._tables.histories import Histories
 from msmjax._tables.keywords import checks_keywords
-from msmjax._tables.stays import opens
+from msmjax._tables.stays import first_states
 
 _KERNEL_OPTIONS = ("given", "kernel", "bandwidth", "local_linear")
 _LATE_ENTRY = (
@@ -57,15 +57,7 @@ class _Everyone(OccupationCurves):
 def _within_states(estimator: Estimator) -> Estimator:
     if type(estimator) is AalenJohansen:
         return LandmarkAalenJohansen(presmooth=estimator.presmooth, ties=estimator.ties)
-    return estimator if _is_landmark(estimator) else WithinStates(estimator)
-
-
-def _is_landmark(estimator: Estimator) -> bool:
-    return isinstance(estimator, Landmark | LandmarkAalenJohansen)
-
-
-def _first_states(data: Histories) -> Int[np.ndarray, " subject"]:
-    return data.stays.source[opens(data.stays.subject)]
+    return estimator if is_landmark(estimator) else WithinStates(estimator)
 
 
 def _frame(
@@ -105,7 +97,7 @@ def _by_row(quantity: _Rows, part: Derivatives) -> Iterator[pd.DataFrame]:
             slopes = part.values[members][:, curves]
             yield _frame(quantity, part, members, row, part.estimate[curves], slopes)
     for state in sample.graph.absorbing if start_of(part.labels) == 0 else ():
-        members = np.flatnonzero((_first_states(data) == state) & (sample.recruited_slot == 0))
+        members = np.flatnonzero((first_states(data.stays) == state) & (sample.recruited_slot == 0))
         if len(members):
             stay = np.ones_like(part.estimate[:1])
             yield _frame(
@@ -115,7 +107,7 @@ def _by_row(quantity: _Rows, part: Derivatives) -> Iterator[pd.DataFrame]:
 
 def _for_everyone(quantity: _Everyone, part: Derivatives, notes: list[str]) -> pd.DataFrame:
     data = part.arm.group.data
-    starts = np.unique(_first_states(data)[in_initial_shares(data)]).tolist()
+    starts = np.unique(first_states(data.stays)[in_initial_shares(data)]).tolist()
     source, targets = None, list(range(len(data.states)))
     if len(starts) == 1:
         source, targets = data.states[starts[0]], list(quantity.graph.reachable(starts[0]))
@@ -168,8 +160,8 @@ def pseudo_values(
     is_late, is_from_zero = histories.sample.sampling != "complete", rows.cases[0]["s"] == 0
     notes: list[str] = []
     frames: list[tuple[int, pd.DataFrame]] = []
-    if is_late and is_from_zero and not _is_landmark(estimator):
-        notes += left_out.warned(_LATE_ENTRY)
+    if is_late and is_from_zero and not is_landmark(estimator):
+        notes += warned(_LATE_ENTRY)
         origin, states = common_origin(histories, estimator), range(len(histories.states))
         everyone = _Everyone(histories, estimator, rows.times, states, origin)
         for part in derivatives(everyone, histories, options, notes, per_weight=True):
@@ -179,11 +171,10 @@ def pseudo_values(
         at = start_of(case) or BEFORE_THE_ORIGIN
         for note in left_out.outside_landmark(histories, at, "The pseudo-values"):
             # From s = 0 everybody is expected to have one, and only a landmark method fails that.
-            notes += [note] if at > 0 else left_out.warned(f"{note} Method aj leaves out nobody.")
+            notes += [note] if at > 0 else warned(f"{note} Method aj leaves out nobody.")
     for part in derivatives(rows, histories, options, notes, per_weight=True) if rows.cases else ():
         frames += [(part.arm.group.number, frame) for frame in _by_row(rows, part)]
-    people = int(left_out.people_of(histories).sum())
-    headline = f"{people:,} subjects; each has the row of its state at s"
+    headline = f"{left_out.how_many(histories):,} subjects; each has the row of its state at s"
     return PseudoValues(
         f"Pseudo-values, method {name_of(estimator)}",
         per_subject.stacked([frame for _, frame in sorted(frames, key=lambda pair: pair[0])]),

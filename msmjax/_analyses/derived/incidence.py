@@ -18,7 +18,7 @@ from msmjax._estimators.names import Method, name_of
 from msmjax._results.estimates import Estimates
 from msmjax._tables.histories import Histories
 from msmjax._tables.keywords import checks_keywords
-from msmjax._tables.stays import CENSORED, opens, single_jumps, subset
+from msmjax._tables.stays import CENSORED, once_in, opens, single_jumps, subset
 
 
 def _stopped(data: Histories, state: int) -> Histories:
@@ -27,10 +27,8 @@ def _stopped(data: Histories, state: int) -> Histories:
     As in the table of moves, a jump past the state is no visit.
     """
     records, lasting = single_jumps(data.records)
-    first, inside = opens(records.subject), np.cumsum(records.source == state)
-    before_subject = (inside - (records.source == state))[first][records.subject]
     # Those who start in the state keep a record, which is at risk of nothing.
-    kept = first | (inside == before_subject)
+    kept = opens(records.subject) | ~once_in(records, [state])
     records, rows = subset(records, kept), np.flatnonzero(lasting)[kept]
     return replace(
         data,

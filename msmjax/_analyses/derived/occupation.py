@@ -24,12 +24,12 @@ from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Occupation
 from msmjax._tables.histories import Histories
 from msmjax._tables.keywords import checks_keywords
-from msmjax._tables.stays import CENSORED, opens, subset
+from msmjax._tables.stays import CENSORED, first_states, opens, subset
 
 
 def common_origin(data: Histories, estimator: Estimator) -> int | None:
     """The state in which every history starts, if there is one."""
-    origins = np.unique(data.stays.source[opens(data.stays.subject)]).tolist()
+    origins = np.unique(first_states(data.stays)).tolist()
     uses_history = estimator.uses_history_before_recruitment
     if len(origins) > 1 and uses_history and data.sample.sampling != "complete":
         raise DataError(

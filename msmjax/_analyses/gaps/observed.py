@@ -7,11 +7,11 @@ from jaxtyping import Bool, Float
 
 from msmjax._analyses import left_out
 from msmjax._analyses.groups import Labels, within
-from msmjax._analyses.left_out import how_many, warned
-from msmjax._errors import RangeWarning, counted
+from msmjax._analyses.left_out import how_many
+from msmjax._errors import RangeWarning, counted, warned
 from msmjax._estimators.gaps.times import ROUNDING
 from msmjax._tables.histories import CENSORED, Histories
-from msmjax._tables.stays import opens
+from msmjax._tables.stays import first_states
 
 Axis = Float[np.ndarray, " value"]
 _DEFAULT_POINTS = 50
@@ -83,7 +83,7 @@ def check_recording(data: Histories, observed: ObservedGaps, loses_zeros: bool) 
     start, middle, end = data.sample.graph.illness_death
     names, stays = data.states, data.stays
     notes = left_out.without_weight(data) + left_out.with_no_way_out(data)
-    if later := how_many(data, stays.source[opens(stays.subject)] == middle):
+    if later := how_many(data, first_states(stays) == middle):
         notes += warned(
             f"The first gap is taken to be 0 for {counted(later, 'subject')} first seen in state "
             f"{names[middle]}."

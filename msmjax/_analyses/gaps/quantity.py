@@ -9,7 +9,7 @@ import pandas as pd
 
 from msmjax._analyses.gaps.cohort import GapCohort
 from msmjax._analyses.gaps.observed import Axis
-from msmjax._analyses.groups import Labels, describe
+from msmjax._analyses.groups import Labels, within
 from msmjax._analyses.inference import Points
 from msmjax._analyses.quantity import Quantity
 from msmjax._batch.capacity import padded, reserve
@@ -92,7 +92,7 @@ class GapGrid(Quantity[GapCohort]):
             text += f" (chosen from {estimator.resamples:,} resamples)"
         if len(np.unique(subjects.observed.first)) > estimator.resolution:
             text += f", grouped into {estimator.resolution:,} values"
-        self.notes.append(f"Window{f' for {describe(where)}' if where else ''}: {text}")
+        self.notes.append(f"Window{within(where)}: {text}")
         self._windows.append((where, width))
 
     def statistic(self, subjects: GapCohort, case: Labels, points: Points) -> Statistic:

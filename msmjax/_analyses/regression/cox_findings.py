@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from msmjax._analyses.cohort import Times
+from msmjax._analyses.left_out import people_of
 from msmjax._analyses.regression.cox_fitting import FittedCox
 from msmjax._analyses.regression.patients import Patients
-from msmjax._analyses.regression.reporting import announced
-from msmjax._analyses.regression.spells import Spells, count_moves, exact_spells, people_of
-from msmjax._errors import DataWarning, RangeWarning, counted, listed
+from msmjax._analyses.regression.spells import Spells, count_moves, exact_spells
+from msmjax._errors import RangeWarning, counted, listed, warned
 from msmjax._estimators.cox_prediction import LARGEST_PREDICTOR
 from msmjax._kernels.cox import Ties
 from msmjax._kernels.graph import Edge, Graph
@@ -66,7 +66,7 @@ class FollowUp:
             f"A prediction from s = 0 leaves out {counted(moves, 'move')} at time 0: it is for a "
             "patient who is in from_state just after time 0."
         )
-        return [announced(note, DataWarning)]
+        return warned(note)
 
     def past_the_end(self, times: Times) -> list[str]:
         if not len(late := times[times > self.end * _ROUNDING]):
@@ -75,7 +75,7 @@ class FollowUp:
             f"Follow-up ends at {self.end:g}, so the predictions for time "
             f"{listed([f'{time:g}' for time in late])} rest on no data after that."
         )
-        return [announced(note, RangeWarning)]
+        return warned(note, RangeWarning)
 
     def empty_states(self, graph: Graph, s: float) -> list[str]:
         followed = np.unique(self.spells.source[self.spells.exit > s])
@@ -85,7 +85,7 @@ class FollowUp:
             f"Nobody is followed in state {listed(empty)} after time {s:g}. The predictions say "
             "that a patient there stays, and rest on no data."
         )
-        return [announced(note, RangeWarning)]
+        return warned(note, RangeWarning)
 
 
 def long_stays(
@@ -104,7 +104,7 @@ def long_stays(
         f"The longest stay seen is {listed(beyond)}. The predictions reach beyond that, and take "
         "a stay that lasts longer to last for ever."
     )
-    return [announced(note, RangeWarning) if warns else note]
+    return warned(note, RangeWarning) if warns else [note]
 
 
 def largest_steps(
@@ -167,4 +167,4 @@ def large_steps(
     if ties == "breslow":
         # Breslow's hazard understates a step of many tied events, and its exponential does too.
         advice += f" If many events are tied, fit with {spelled('ties', 'efron')} for it."
-    return [announced(" ".join([*findings, advice]), RangeWarning)]
+    return warned(" ".join([*findings, advice]), RangeWarning)

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from msmjax._analyses.left_out import people_of
 from msmjax._analyses.regression.collinearity import Aliasing
 from msmjax._analyses.regression.equations import Equation
 from msmjax._analyses.regression.reporting import Square, Vector, fit_warning, no_events, sandwich
-from msmjax._analyses.regression.spells import people_of, sampling_weights
+from msmjax._analyses.regression.spells import sampling_weights
 from msmjax._batch.capacity import padded, reserve
 from msmjax._errors import listed
 from msmjax._estimators.cox_prediction import Form

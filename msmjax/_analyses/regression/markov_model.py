@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from msmjax._analyses.left_out import people_of
 from msmjax._analyses.options import check_choice, check_level
 from msmjax._analyses.regression.collinearity import Aliasing, report_aliasing, standardised
 from msmjax._analyses.regression.design import Matrix
@@ -37,13 +38,7 @@ from msmjax._analyses.regression.reporting import (
     no_events,
     sandwich,
 )
-from msmjax._analyses.regression.spells import (
-    Spells,
-    exact_spells,
-    people_of,
-    sampling_weights,
-    visit_spells,
-)
+from msmjax._analyses.regression.spells import Spells, exact_spells, sampling_weights, visit_spells
 from msmjax._errors import listed
 from msmjax._kernels.graph import Edge, Graph
 from msmjax._kernels.intensities import Intervals

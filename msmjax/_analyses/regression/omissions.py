@@ -6,16 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from msmjax._analyses.left_out import how_many, people_of
 from msmjax._analyses.regression.formula import Formula
-from msmjax._analyses.regression.reporting import announced
-from msmjax._analyses.regression.spells import (
-    Spells,
-    count_moves,
-    covariates_of,
-    people_of,
-    sampling_weights,
-)
-from msmjax._errors import DataError, DataWarning, counted, listed
+from msmjax._analyses.regression.spells import Spells, count_moves, covariates_of, sampling_weights
+from msmjax._errors import DataError, counted, listed, warned
 from msmjax._kernels.graph import Edge, Graph
 from msmjax._tables.complete_cases import complete_cases
 from msmjax._tables.histories import Histories
@@ -46,8 +40,7 @@ def _owners(data: Histories, spells: Spells, which: Mask) -> Subjects:
 
 
 def _named(data: Histories, subjects: Subjects) -> str:
-    people = int(people_of(data)[subjects].sum())
-    return f"{counted(people, 'subject')} ({listed(data.ids[subjects].tolist())})"
+    return f"{counted(how_many(data, subjects), 'subject')} ({listed(data.ids[subjects].tolist())})"
 
 
 def _loss(data: Histories, spells: Spells, which: Mask, whole: Subjects, part: Subjects) -> str:
@@ -97,7 +90,7 @@ def at_risk_only(data: Histories, spells: Spells, graph: Graph, panel: bool = Fa
         if whole.any() or part.any():
             note = f"Left out {_loss(data, spells, lost, whole, part)}: {reason.why}."
             quiet = reason.by_design and not whole.any()
-            notes.append(note if quiet else announced(note, DataWarning))
+            notes += [note] if quiet else warned(note)
     return Usable(data, spells.where(kept), notes)
 
 
@@ -164,5 +157,5 @@ def with_covariates(
     if later.any():
         touched, left = _owners(data, spells, later), _owners(data, spells, ~later)
         loss = _loss(data, spells, later, touched & ~left, touched & left)
-        dropped.append(announced(f"Left out {loss}: {causes(later)}.", DataWarning))
+        dropped += warned(f"Left out {loss}: {causes(later)}.")
     return Usable(complete, _renumbered(data, spells.where(~later), ~gone), [*notes, *dropped])

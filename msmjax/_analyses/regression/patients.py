@@ -17,8 +17,7 @@ from msmjax._analyses.regression.collinearity import Aliasing
 from msmjax._analyses.regression.design import Design, Matrix
 from msmjax._analyses.regression.equations import arrow, used_columns
 from msmjax._analyses.regression.formula import find_column
-from msmjax._analyses.regression.reporting import announced
-from msmjax._errors import DataError, UndefinedWarning, listed
+from msmjax._errors import DataError, UndefinedWarning, listed, warned
 from msmjax._kernels.graph import Graph
 from msmjax._results.curve_plots import Chart
 from msmjax._tables.files.load import load
@@ -102,14 +101,17 @@ class Patients:
     ) -> tuple[Bool[np.ndarray, "patient edge"], list[str]]:
         """Where a hazard depends on a missing coefficient, with a warning for each transition."""
         unknown = [one.beyond(x) for one, x in zip(aliasings, self.matrices, strict=True)]
-        notes = [
-            f"The hazard of {arrow(states, edge)} is unknown for {self.who(mask)}: it depends on "
-            "a coefficient that is missing. The values that need it are undefined (NaN). Merge "
-            "categories, or give this transition a formula without that term."
-            for edge, mask in zip(graph.edges, unknown, strict=True)
-            if mask.any()
-        ]
-        return np.column_stack(unknown), [announced(note, UndefinedWarning) for note in notes]
+        notes = []
+        for edge, mask in zip(graph.edges, unknown, strict=True):
+            if mask.any():
+                notes += warned(
+                    f"The hazard of {arrow(states, edge)} is unknown for {self.who(mask)}: it "
+                    "depends on a coefficient that is missing. The values that need it are "
+                    "undefined (NaN). Merge categories, or give this transition a formula without "
+                    "that term.",
+                    UndefinedWarning,
+                )
+        return np.column_stack(unknown), notes
 
     def check_size(self, rows_each: int) -> None:
         if (rows := len(self) * rows_each) > _limits.MAX_OUTPUT_ROWS:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from msmjax._analyses.left_out import how_many, people_of
 from msmjax._analyses.options import check_choice
-from msmjax._analyses.regression.spells import Spells, people_of, sampling_weights
-from msmjax._errors import FitWarning, MsmWarning, warn
+from msmjax._analyses.regression.spells import Spells, sampling_weights
+from msmjax._errors import FitWarning, warned
 from msmjax._tables.histories import Histories
 from msmjax._tables.stays import opens
 
@@ -40,14 +41,8 @@ def sandwich(
     return influence.T @ influence
 
 
-def announced(text: str, category: type[MsmWarning]) -> str:
-    """Warn, and return the text as a note for the summary."""
-    warn(text, category)
-    return text
-
-
 def fit_warning(text: str) -> str:
-    return announced(text, FitWarning)
+    return warned(text, FitWarning)[0]
 
 
 def no_events(transition: str) -> str:
@@ -58,7 +53,7 @@ def no_events(transition: str) -> str:
 
 
 def describe_errors(data: Histories, spells: Spells, robust: bool, level: float) -> str:
-    people = int(people_of(data)[spells.subject[opens(spells.subject)]].sum())
+    people = how_many(data, spells.subject[opens(spells.subject)])
     source = "robust" if robust else "model-based"
     return f"{people:,} subjects; {100 * level:g}% Wald limits from {source} standard errors"
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from msmjax._analyses.left_out import how_many, people_of
 from msmjax._analyses.regression.design import Who
 from msmjax._errors import listed
 from msmjax._tables.histories import Histories
-from msmjax._tables.stays import CENSORED, closes, opens, state_after
+from msmjax._tables.stays import CENSORED, closes, opens, single_jumps
 
 
 class Spells(NamedTuple):
@@ -35,11 +36,8 @@ def exact_spells(data: Histories, columns: Sequence[Hashable]) -> Spells:
 
     A spell that ends before recruitment is kept, and starts no earlier than it ends.
     """
-    records = data.records
-    kept = opens(records.subject) | (records.exit > records.entry)
-    record, reached = np.flatnonzero(kept), state_after(records)[closes(kept)]
-    subject, entry, exit, source = (field[record] for field in records[:4])
-    target = np.where(reached == source, CENSORED, reached)
+    (subject, entry, exit, source, target), kept = single_jumps(data.records)
+    record = np.flatnonzero(kept)
     first = opens(subject)
     new_stay = first | (np.roll(target, 1) != CENSORED)
     entered = np.where(first & (entry > 0), np.nan, entry)[new_stay][np.cumsum(new_stay) - 1]
@@ -80,12 +78,8 @@ def subjects_of(data: Histories, spells: Spells) -> Who:
     return who
 
 
-def people_of(data: Histories) -> Float[np.ndarray, " subject"]:
-    return np.ones(len(data)) if data.count is None else data.count
-
-
 def count_moves(data: Histories, spells: Spells, which: np.ndarray) -> int:
-    return int(people_of(data)[spells.subject[which & (spells.target != CENSORED)]].sum())
+    return how_many(data, spells.subject[which & (spells.target != CENSORED)])
 
 
 def sampling_weights(data: Histories, spells: Spells) -> Float[np.ndarray, " spell"]:

@@ -13,6 +13,7 @@ from msmjax._analyses.cohort import Times
 from msmjax._analyses.derived.occupation import OccupationCurves, common_origin
 from msmjax._analyses.engine import estimate
 from msmjax._analyses.groups import split
+from msmjax._analyses.left_out import how_many
 from msmjax._analyses.options import Options
 from msmjax._analyses.sampling_checks import last_observed
 from msmjax._analyses.time_curves import TimeCurves, thinned
@@ -83,14 +84,10 @@ def the_data(request: Request) -> list[str]:
     ]
     if request.by:
         sizes = [
-            group.labels | {"subjects": _people(group.data)} for group in split(data, request.by)
+            group.labels | {"subjects": how_many(group.data)} for group in split(data, request.by)
         ]
         parts.append(table(pd.DataFrame(sizes)))
     return parts
-
-
-def _people(data: Histories) -> int:
-    return len(data) if data.count is None else int(data.count.sum())
 
 
 def occupation(request: Request) -> list[str]:

@@ -128,7 +128,7 @@ def _state_names(frame: pd.DataFrame, source: RObject, options: Options) -> list
     names = [label(name) for name in sides[0].items()] if sides else []
     numbers = dict(enumerate(names, 1))
     # A caller who speaks of the states by number gets them by number.
-    moved = [end for move in options.transitions or () for end in move.split("->")]
+    moved = [end for move in options.moves for end in move]
     spoken = map(label, [*(options.absorbing or ()), *moved])
     by_number = any(state in numbers and state not in names for state in spoken)
     if options.states is not None or by_number or None in names or len(set(names)) < len(names):

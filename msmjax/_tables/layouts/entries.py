@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from msmjax._errors import DataError, counted, listed
+from msmjax._kernels.graph import Graph
 from msmjax._tables.advice import Answer, MissingValues, Question
 from msmjax._tables.assemble import Draft
 from msmjax._tables.column_names import suggests_death, suggests_last_seen
-from msmjax._tables.declared_graph import declared_edges, final_states
+from msmjax._tables.declared_graph import declared_edges
 from msmjax._tables.header import folded
 from msmjax._tables.layouts.short_follow_up import censors_early
 from msmjax._tables.layouts.walk import walk
@@ -81,7 +82,7 @@ def _absorbing(table: Table, entries: Entries, edges: Edges | None) -> Lines:
     """Those declared or named after death; else those that end follow-up; else the last."""
     states, time, seen = entries.states, entries.time, entries.seen
     declared = absorbing_states(states, table.options)
-    declared = declared if edges is None else final_states(edges, len(states))
+    declared = declared if edges is None else list(Graph(len(states), edges).absorbing)
     if declared or table.options.absorbing is not None or edges is not None:
         return np.isin(np.arange(1, len(time) + 1), declared)
     absorbing = seen.any(axis=1) & ~(seen & (time < np.fmax.reduce(time))).any(axis=1)

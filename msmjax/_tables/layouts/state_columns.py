@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from msmjax._tables import outcomes
-from msmjax._tables.outcomes.column import Column, is_censoring_word
-from msmjax._tables.states import given_states, limit_states
+from msmjax._tables.outcomes.column import Column
+from msmjax._tables.states import limit_states
 from msmjax._tables.stays import CENSORED
 from msmjax._tables.table import Table
 
@@ -23,8 +23,8 @@ class StateColumns:
 
     def occupied(self, role: str) -> States:
         """A column in which every row names a state."""
-        column, declared = Column.of(self.table, role), given_states(self.table.options) or []
-        marks = [x for x in column.values if is_censoring_word(x) and x not in declared]
+        column = Column.of(self.table, role)
+        marks = column.censoring_words(self.table)
         self.table.refuse_values(column.holds(marks), role, "is not a state", "Name the state.")
         problem = f"Column {column.name!r} is not a state"
         self.table.refuse_missing(column.empty, problem, "Fill in the empty cell if you can.")

@@ -23,6 +23,7 @@ def walk(
     goes_on = np.isin(np.arange(n_lines), [source for source, _ in edges])
     # At one instant, a state that can be left comes before one that cannot.
     lines = np.argsort(~goes_on[1:], kind="stable")
+    passing = np.flatnonzero(goes_on[1:])[:, None]
     who, state, now = np.arange(size), np.zeros(size, int), np.zeros(size)
     ahead, at_risk, steps = entered.copy(), np.zeros(entered.shape), []
     used = np.zeros(entered.shape, bool)
@@ -39,8 +40,6 @@ def walk(
         on = moves & goes_on[line + 1]
         who, state, now = who[on], line[on] + 1, first[on]
         # A state such as "both A and B" stands for the second of them too.
-        used[lines[: goes_on[1:].sum()][:, None], who] |= (
-            entered[lines[: goes_on[1:].sum()][:, None], who] == now
-        )
+        used[passing, who] |= entered[passing, who] == now
     records = Stays(*map(np.concatenate, zip(*steps, strict=True)))
     return subset(records, np.argsort(records.subject, kind="stable")), at_risk, used

@@ -43,7 +43,7 @@ def chosen_states(
 def _from_transitions(table: Table, keys: list[str]) -> list[Hashable] | None:
     if table.options.transitions is None:
         return None
-    ends = [label(end) for move in table.options.transitions for end in move.split("->")]
+    ends = [label(end) for move in table.options.moves for end in move]
     named = list({folded(end): end for end in reversed(ends)}.values())[::-1]
     without_times = [state for state in named if folded(state) not in keys]
     if len(without_times) != 1:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int
 from msmjax._errors import listed
 from msmjax._tables import cells
 from msmjax._tables.spellings import CENSORING, EVENTS, FLAGS, MISSING_NUMBER
+from msmjax._tables.states import given_states
 from msmjax._tables.table import Table
 
 _NUMBERED = re.compile(r"([01]) ?:.+")
@@ -78,6 +79,11 @@ class Column:
 
     def others(self, values: Collection[Hashable]) -> list[Hashable]:
         return [value for value in self.values if value not in values]
+
+    def censoring_words(self, table: Table) -> list[Hashable]:
+        """The usual words for censoring, other than those that `states=` lists."""
+        declared = given_states(table.options) or []
+        return [x for x in self.values if is_censoring_word(x) and x not in declared]
 
     def called(self, marks: Iterable[Hashable]) -> list[Hashable]:
         """The values that these marks name: exactly, or else in other case or by their number."""

@@ -10,7 +10,7 @@ from msmjax._limits import MAX_STATES
 from msmjax._tables import cells
 from msmjax._tables.advice import Answer, Question
 from msmjax._tables.outcomes.coding import NOBODY, Coding
-from msmjax._tables.outcomes.column import Column, is_censoring_word, is_event_word, shown, word
+from msmjax._tables.outcomes.column import Column, is_event_word, shown, word
 from msmjax._tables.spellings import LIKELY_CENSORING, MAYBE_CENSORING
 from msmjax._tables.states import limit_states
 from msmjax._tables.table import Table
@@ -43,7 +43,7 @@ def destinations(
     states = coding.events(column)
     if states is None:
         coding.ask_about_name(column)
-        marks = [x for x in column.values if is_censoring_word(x) and x not in _listed(table)]
+        marks = column.censoring_words(table)
         marks += column.called(coding.marks)
         if not coding.has_marks and not marks:
             marks = _usual_marks(coding, column, known, left is None, zero_is_mark)
@@ -58,14 +58,11 @@ def destinations(
     return column, states
 
 
-def _listed(table: Table) -> list[Hashable]:
-    return [cells.label(state) for state in table.options.states or ()]
-
-
 def _declared(table: Table) -> list[Hashable]:
     """The values that some option calls a state."""
-    ends = [end for move in table.options.transitions or () for end in move.split("->")]
-    return [*_listed(table), *map(cells.label, [*(table.options.absorbing or ()), *ends])]
+    options = table.options
+    ends = [end for move in options.moves for end in move]
+    return [cells.label(x) for x in (*(options.states or ()), *(options.absorbing or ()), *ends)]
 
 
 def _usual_marks(
@@ -147,7 +144,7 @@ def seen_states(table: Table, role: str, last: Bool[np.ndarray, " row"]) -> Colu
     likely = [x for x in column.others(_declared(table)) if word(x) in MAYBE_CENSORING]
     likely = [x for x in likely if word(x) in _NO_STATE or (x not in left and word(x) not in _NO)]
     coding = Coding(table, [column], column.others(likely), has_events=False)
-    marked = [x for x in column.values if is_censoring_word(x) and x not in _listed(table)]
+    marked = column.censoring_words(table)
     marked += column.called(coding.marks)
     if marked:
         raise DataError(
