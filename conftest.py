@@ -6,7 +6,7 @@ from importlib.metadata import version
 import pytest
 
 # Optimising the tests' thousands of tiny programs would take most of their time. Set XLA_FLAGS,
-# even to nothing, to compile them as users do; tests/engine/test_optimised.py always does.
+# even to nothing, to compile them as users do; tests/backend/test_optimised.py always does.
 _FLAGS = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"

@@ -10,7 +10,7 @@ import numpy as np
 import msmjax as msm
 from experiments.benchmarks.harness import SHORT_JOB, Case, Job, Peer
 from experiments.papers.transitions import QUARTILES, moreira
-from msmjax._batch.threads import n_cores
+from msmjax._backend.threads import n_cores
 
 _METHODS = ("aj", "paj", "kmw", "kmpw")
 _C = {"n": 200, "s": QUARTILES, "horizon": 4, "step": 0.05, "replicates": 1000}

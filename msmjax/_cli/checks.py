@@ -96,7 +96,7 @@ def sensitivity(
     if not tipping_points:
         return result
     table = msm.Result(result.title, result.tipping_points(), result.notes)
-    table.plot = result.plot
+    table.plot = result.plot  # type: ignore[method-assign]
     return table
 
 

@@ -39,7 +39,7 @@ from msmjax._cli.values import Numbers
 def gaps(data: Any, style: str | None = None, **options: Any) -> Any:
     """How long until a first event, and from then until a second?"""
     result = msm.gap_distribution(data, **options)
-    result.plot = partial(result.plot, style=style)
+    result.plot = partial(result.plot, style=style)  # type: ignore[method-assign]
     return result
 
 

@@ -6,12 +6,20 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from msmjax._estimators.base import AtTimes, Curves, Status, at_times, has_weight, only_if, regular
+from msmjax._core.graph import Graph
+from msmjax._core.product_integral import Entries, greenwood, product_integral
+from msmjax._core.risk import OnGrid, StateCounts, after, ratio, rows, state_counts, sum_into
+from msmjax._core.sample import Query, Sample, Sampling, Weights
+from msmjax._estimators.base import (
+    AtTimes,
+    Curves,
+    Status,
+    anyone_among,
+    at_times,
+    only_if,
+    regular,
+)
 from msmjax._estimators.presmoothing import Presmoothable, PresmoothableEstimator, Regression
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.product_integral import Entries, greenwood, product_integral
-from msmjax._kernels.risk import OnGrid, StateCounts, after, ratio, rows, state_counts, sum_into
-from msmjax._kernels.sample import Query, Sample, Sampling, Weights
 
 
 class Hazards(NamedTuple):
@@ -154,7 +162,7 @@ class LandmarkAalenJohansen(AalenJohansen):
             h: rows(members, periods.subject) & (periods.exit_slot > query.start)
             for h, periods in ahead.items()
         }
-        hazards, defined = nelson_aalen(self, sample, weights, keep), has_weight(members, weights)
+        hazards, defined = nelson_aalen(self, sample, weights, keep), anyone_among(members, weights)
         if sample.has_changing_weights:
             defined &= (hazards.at_risk[state] > 0).any(axis=0)
         return hazards, defined

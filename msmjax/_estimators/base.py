@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from msmjax._kernels.graph import Edge, Graph
-from msmjax._kernels.risk import OnGrid, rows
-from msmjax._kernels.sample import Query, Sample, Sampling, Weights, require_x64
+from msmjax._core.graph import Edge, Graph
+from msmjax._core.risk import OnGrid, rows
+from msmjax._core.sample import Query, Sample, Sampling, Weights, require_x64
 
 Status = Int[Array, " replicate"]
 AtTimes = dict[Edge, Float[Array, "time replicate"]]
@@ -138,5 +138,5 @@ def only_if(defined: Bool[Array, " replicate"], values: AtTimes) -> AtTimes:
     return {pair: jnp.where(defined[None], value, jnp.nan) for pair, value in values.items()}
 
 
-def has_weight(members: Bool[Array, " row"], weights: Array) -> Bool[Array, " replicate"]:
+def anyone_among(members: Bool[Array, " row"], weights: Array) -> Bool[Array, " replicate"]:
     return members.astype(weights.dtype) @ weights > 0

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from msmjax._core.newton import Coefficients, Evaluation, Maximum, maximise, solve
+from msmjax._core.risk import PerStay, ratio
 from msmjax._estimators.base import Status
 from msmjax._estimators.presmoothing import FitStatus, Fitted, Presmoother, Regression, flag
-from msmjax._kernels.newton import Coefficients, Evaluation, Maximum, maximise, solve
-from msmjax._kernels.risk import PerStay, ratio
 
 Design = Float[Array, "term stay"]
 # Under separation, a fitted value this close to its flag is on its way there.

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from msmjax._core.risk import sum_into
+from msmjax._core.sample import Weights
+from msmjax._core.smoothing import kernel_weights
 from msmjax._estimators.base import regular
 from msmjax._estimators.statistic import Statistic, Values
-from msmjax._kernels.risk import sum_into
-from msmjax._kernels.sample import Weights
-from msmjax._kernels.smoothing import kernel_weights
 
 
 class Conditional(Statistic):

@@ -6,18 +6,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from msmjax._estimators.base import (
-    AtTimes,
-    Curves,
-    Estimator,
-    at_times,
-    has_weight,
-    only_if,
-    regular,
-)
-from msmjax._estimators.set_exits import SetExits, absorption_curves, exits_from
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.risk import (
+from msmjax._backend.scans import carry_forward, lagged
+from msmjax._core.graph import Graph
+from msmjax._core.risk import (
     OnGrid,
     open_risk_set,
     product_limit,
@@ -26,8 +17,17 @@ from msmjax._kernels.risk import (
     stay_weights,
     sum_into,
 )
-from msmjax._kernels.sample import Query, Sample, Sampling, Weights
-from msmjax._kernels.scans import carry_forward, lagged
+from msmjax._core.sample import Query, Sample, Sampling, Weights
+from msmjax._estimators.base import (
+    AtTimes,
+    Curves,
+    Estimator,
+    anyone_among,
+    at_times,
+    only_if,
+    regular,
+)
+from msmjax._estimators.set_exits import SetExits, absorption_curves, exits_from
 
 
 class _TotalTime(NamedTuple):
@@ -92,7 +92,7 @@ class _CrossSectionalBase(Estimator):
             found = at_times(entries, query)
             at_s = (query.times == query.s)[:, None]
             found = {(i, j): jnp.where(at_s, i == j, p) for (i, j), p in found.items()}
-            values |= only_if(has_weight(members, weights), found)
+            values |= only_if(anyone_among(members, weights), found)
         return Curves(values, regular(weights))
 
 

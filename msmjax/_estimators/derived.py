@@ -4,13 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from msmjax._backend.scans import lagged, running_sum
+from msmjax._core.graph import Edge
+from msmjax._core.risk import OnGrid, after, ratio, rows, state_counts
+from msmjax._core.sample import Query, Sample, Weights
 from msmjax._estimators.aalen_johansen import AalenJohansen, nelson_aalen
 from msmjax._estimators.base import Estimator, regular
 from msmjax._estimators.statistic import Curve, Statistic, Values
-from msmjax._kernels.graph import Edge
-from msmjax._kernels.risk import OnGrid, after, ratio, rows, state_counts
-from msmjax._kernels.sample import Query, Sample, Weights
-from msmjax._kernels.scans import lagged, running_sum
 
 
 class CumulativeHazards(Statistic):

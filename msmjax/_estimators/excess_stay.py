@@ -4,12 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from msmjax._backend.scans import lagged, loop, running_product
+from msmjax._core.risk import ratio
+from msmjax._core.sample import Sample, Weights
 from msmjax._estimators.aalen_johansen import AalenJohansen, nelson_aalen
 from msmjax._estimators.base import regular
 from msmjax._estimators.statistic import Statistic, Values
-from msmjax._kernels.risk import ratio
-from msmjax._kernels.sample import Sample, Weights
-from msmjax._kernels.scans import lagged, loop, running_product
 
 WEIGHTINGS = ("all", "intermediate", "other")
 

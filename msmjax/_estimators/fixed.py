@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from msmjax._core.risk import PerStay
 from msmjax._estimators.base import Status, regular
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
-from msmjax._kernels.risk import PerStay
 
 Known = Callable[..., Any] | float | None
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from msmjax._core.graph import Graph
+from msmjax._core.product_integral import Entries, product_integral
+from msmjax._core.risk import OnGrid, StateCounts, after, ratio, state_counts, sum_into
+from msmjax._core.sample import Query, Sample, Sampling, Weights
 from msmjax._estimators.base import Curves, Estimator, at_times, regular
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.product_integral import Entries, product_integral
-from msmjax._kernels.risk import OnGrid, StateCounts, after, ratio, state_counts, sum_into
-from msmjax._kernels.sample import Query, Sample, Sampling, Weights
 
 # Multipliers of e^20 already mean "at once" or "never".
 LARGEST_DEPARTURE = 20

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from msmjax._estimators.base import Curves, Estimator, Status, has_weight, only_if, regular
+from msmjax._backend.scans import carry_forward, lagged, running_product, running_sum
+from msmjax._core.graph import Graph
+from msmjax._core.risk import OnGrid, PerStay, after, ratio, rows, stay_weights, sum_into
+from msmjax._core.sample import Query, Sample, Sampling, StateStays, Weights
+from msmjax._estimators.base import Curves, Estimator, Status, anyone_among, only_if, regular
 from msmjax._estimators.presmoothing import Model, PresmoothableEstimator, Regression
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.risk import OnGrid, PerStay, after, ratio, rows, stay_weights, sum_into
-from msmjax._kernels.sample import Query, Sample, Sampling, StateStays, Weights
-from msmjax._kernels.scans import carry_forward, lagged, running_product, running_sum
 
 
 def _objection(graph: Graph, sampling: Sampling) -> str | None:
@@ -56,8 +56,8 @@ def _assemble(
     times: _Times, query: Query, weights: Weights, row_1: tuple, p22: Array, row_2_exists: Array
 ) -> dict:
     healthy, ill, dead = times.states
-    anyone_healthy = has_weight(times.healthy.covers(query.start), times.first(weights))
-    anyone_ill = has_weight(times.ill.covers(query.start), times.ever_ill(weights))
+    anyone_healthy = anyone_among(times.healthy.covers(query.start), times.first(weights))
+    anyone_ill = anyone_among(times.ill.covers(query.start), times.ever_ill(weights))
     first = {(healthy, j): p for j, p in zip(times.states, row_1, strict=True)}
     second = {(ill, ill): p22, (ill, dead): 1 - p22}
     return only_if(anyone_healthy, first) | only_if(anyone_ill & row_2_exists, second)

@@ -5,7 +5,19 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from msmjax._estimators.base import AtTimes, Curves, Status, at_times, has_weight, only_if, regular
+from msmjax._backend.scans import running_sum
+from msmjax._core.graph import Graph
+from msmjax._core.risk import OnGrid, product_limit, ratio, rows, sum_into
+from msmjax._core.sample import Query, Sample, Sampling, Weights
+from msmjax._estimators.base import (
+    AtTimes,
+    Curves,
+    Status,
+    anyone_among,
+    at_times,
+    only_if,
+    regular,
+)
 from msmjax._estimators.presmoothing import PresmoothableEstimator, Regression
 from msmjax._estimators.set_exits import (
     SetExits,
@@ -14,10 +26,6 @@ from msmjax._estimators.set_exits import (
     incidence_variances,
     martingale_residuals,
 )
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.risk import OnGrid, product_limit, ratio, rows, sum_into
-from msmjax._kernels.sample import Query, Sample, Sampling, Weights
-from msmjax._kernels.scans import running_sum
 
 States = frozenset[int]
 
@@ -93,7 +101,7 @@ class Landmark(PresmoothableEstimator):
             states: self._survival(sample, weights, members, states)
             for states in sorted(sets | {frozenset(nested)}, key=sorted)
         }
-        return curves, curves[frozenset(nested)], has_weight(members, weights)
+        return curves, curves[frozenset(nested)], anyone_among(members, weights)
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         graph, status = sample.graph, regular(weights)

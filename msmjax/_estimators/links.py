@@ -7,10 +7,10 @@ from jax import lax
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array
 
+from msmjax._core.newton import Coefficients, Evaluation, solve
+from msmjax._core.risk import PerStay
 from msmjax._estimators.binary_regression import Design, linear_predictor, term_products
 from msmjax._estimators.separation import SeparableRegression
-from msmjax._kernels.newton import Coefficients, Evaluation, solve
-from msmjax._kernels.risk import PerStay
 
 
 class Probit(SeparableRegression):

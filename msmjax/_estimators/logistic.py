@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from msmjax._core.newton import Coefficients, Evaluation, maximise
+from msmjax._core.risk import PerStay
 from msmjax._estimators.base import Status
 from msmjax._estimators.binary_regression import (
     BinaryRegression,
@@ -16,8 +18,6 @@ from msmjax._estimators.binary_regression import (
     term_products,
 )
 from msmjax._estimators.presmoothing import Regression
-from msmjax._kernels.newton import Coefficients, Evaluation, maximise
-from msmjax._kernels.risk import PerStay
 
 PerEnding = Float[Array, "ending replicate"]
 

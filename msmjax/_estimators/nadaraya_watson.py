@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from msmjax._core.risk import ratio, rows, sum_into
 from msmjax._estimators.binary_regression import fitted_or_flags
 from msmjax._estimators.presmoothing import FitStatus, Fitted, Presmoother, Regression, flag
-from msmjax._kernels.risk import ratio, rows, sum_into
 
 # Nodes along each axis, by the number of regressors.
 _NODES = {1: 128, 2: 48}
@@ -43,7 +43,7 @@ def _corners(position: Position, nodes: int) -> list[tuple[Array, Array]]:
     return corners
 
 
-def _smoothed(mesh: Mesh, widths: Float[Array, "regressor #replicate"]) -> Mesh:
+def _smoothed(mesh: Mesh, widths: Float[Array, " regressor #replicate"]) -> Mesh:
     """Gaussian smoothing along one axis after another. `widths` are in nodes."""
     nodes = jnp.arange(mesh.shape[0])
     apart = jnp.abs(nodes[:, None] - nodes[None])

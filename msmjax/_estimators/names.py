@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from msmjax._core.graph import Graph
+from msmjax._core.sample import Sample, Sampling
 from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator, FunctionEstimator
 from msmjax._estimators.cross_sectional import CrossSectional, CrossSectionalProductLimit
 from msmjax._estimators.km_weights import KaplanMeierWeights, Lin
 from msmjax._estimators.landmark import Landmark
 from msmjax._estimators.logistic import Logistic
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.sample import Sample, Sampling
 
 Method = str | Estimator | Callable[..., Any]
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from msmjax._core.risk import OnGrid, PerStay, rows
+from msmjax._core.sample import Sample, StateStays
+from msmjax._core.ties import sequential_events
 from msmjax._estimators.base import Estimator, Status, regular
-from msmjax._kernels.risk import OnGrid, PerStay, rows
-from msmjax._kernels.sample import Sample, StateStays
-from msmjax._kernels.ties import sequential_events
 
 # m0: leaving the first state, on Z. m1: death among the ill, on Z and T. m2: death among the
 # others, on T. landmark: one curve of a landmark subsample. stay: how a stay ends, on any graph.

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import lax
 
+from msmjax._core.newton import Coefficients, solve
 from msmjax._estimators.base import Status
 from msmjax._estimators.binary_regression import BinaryRegression, Design, term_products
 from msmjax._estimators.presmoothing import FitStatus, Regression
-from msmjax._kernels.newton import Coefficients, solve
 
 
 class SeparableRegression(BinaryRegression):

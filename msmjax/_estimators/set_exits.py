@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from msmjax._kernels.risk import OnGrid, ratio, rows, sum_into
-from msmjax._kernels.sample import Sample, Weights
-from msmjax._kernels.scans import lagged, running_sum
+from msmjax._backend.scans import lagged, running_sum
+from msmjax._core.risk import OnGrid, ratio, rows, sum_into
+from msmjax._core.sample import Sample, Weights
 
 
 class SetExits(NamedTuple):

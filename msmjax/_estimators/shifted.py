@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
+from msmjax._core.risk import PerStay, ratio
 from msmjax._estimators.base import Status
 from msmjax._estimators.binary_regression import (
     BinaryRegression,
@@ -14,7 +15,6 @@ from msmjax._estimators.binary_regression import (
 from msmjax._estimators.informative_censoring import as_departure
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
-from msmjax._kernels.risk import PerStay, ratio
 
 
 class ShiftedPresmoother(Presmoother):

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from msmjax._core.risk import ratio
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Regression
 from msmjax._estimators.separation import SeparableRegression
-from msmjax._kernels.risk import ratio
 
 # Beyond this the truncated powers are too close to collinear.
 _MOST_DF = 12

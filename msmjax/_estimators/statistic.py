@@ -6,8 +6,8 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from msmjax._core.sample import Query, Sample, Weights
 from msmjax._estimators.base import Estimator, Status
-from msmjax._kernels.sample import Query, Sample, Weights
 
 Curve = Float[Array, "point replicate"]
 

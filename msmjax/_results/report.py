@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from msmjax._base.writing import atomically
 from msmjax._results.saving import visible, with_visible_labels
-from msmjax._writing import atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

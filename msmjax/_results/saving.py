@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from msmjax._writing import atomically
+from msmjax._base.writing import atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

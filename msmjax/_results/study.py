@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from msmjax._batch.quantiles import quantiles
-from msmjax._errors import FitWarning, warn
+from msmjax._base.errors import FitWarning, warn
+from msmjax._inference.quantiles import quantiles
 from msmjax._results.result import Result
 from msmjax._results.study_plots import plot_statistic, plot_study
 from msmjax._results.study_statistics import Outcome, Table

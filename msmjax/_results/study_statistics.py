@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from msmjax._batch.study.totals import Totals
+from msmjax._studies.totals import Totals
 
 Table = dict[str, Float[np.ndarray, "method row"]]
 # Below this, an error is rounding: estimate and truth are equal, as at t = s.

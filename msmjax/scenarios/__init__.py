@@ -1,6 +1,6 @@
 """Data generators with their true curves, for `msmjax.simulate` and `msmjax.run_study`."""
 
-from msmjax._kernels.paths import Paths
+from msmjax._core.paths import Paths
 from msmjax.scenarios._base import Custom, Scenario
 from msmjax.scenarios._cross_section import PrevalentCohort
 from msmjax.scenarios._gap_laws import BivariateWeibull, FarlieGumbelMorgenstern

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from msmjax._kernels.graph import ILLNESS_DEATH, Edge, Graph
-from msmjax._kernels.paths import Paths
-from msmjax._kernels.sample import require_x64
+from msmjax._core.graph import ILLNESS_DEATH, Edge, Graph
+from msmjax._core.paths import Paths
+from msmjax._core.sample import require_x64
 
 Matrices = Float[Array, "time from to"]
 

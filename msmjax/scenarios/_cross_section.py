@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Key
 
-from msmjax._kernels.graph import Edge
-from msmjax._kernels.paths import Fault, Paths, observed_steps
+from msmjax._core.graph import Edge
+from msmjax._core.paths import Fault, Paths, observed_steps
 from msmjax.scenarios._base import Matrices, Scenario, checked_draw, graph_of
 from msmjax.scenarios._illness_death import OnsetDependent
 from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, censoring_times

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from msmjax._kernels.graph import Edge
-from msmjax._kernels.paths import Paths
-from msmjax._kernels.sample import require_x64
+from msmjax._core.graph import Edge
+from msmjax._core.paths import Paths
+from msmjax._core.sample import require_x64
 from msmjax.scenarios._base import Scenario
 from msmjax.scenarios._gap_laws import GapLaw
 from msmjax.scenarios._illness_death import CopulaIllnessDeath, gap_law

@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from msmjax._kernels.graph import Edge, Graph
-from msmjax._kernels.risk import ratio
+from msmjax._core.graph import Edge, Graph
+from msmjax._core.risk import ratio
 from msmjax.scenarios._base import Matrices
 from msmjax.scenarios._laws import Exponential, Hazard
 

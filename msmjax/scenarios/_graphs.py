@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from msmjax._kernels.graph import Edge
-from msmjax._kernels.paths import Paths, most_moves
+from msmjax._core.graph import Edge
+from msmjax._core.paths import Paths, most_moves
 from msmjax.scenarios._base import Matrices, Scenario, as_values, graph_of, interval
 from msmjax.scenarios._graph_truth import markov_truth, semi_markov_truth
 from msmjax.scenarios._laws import Exponential, Hazard, Law, censoring_times

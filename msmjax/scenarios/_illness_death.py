@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Key
 
-from msmjax._kernels.paths import Paths
+from msmjax._core.paths import Paths
 from msmjax.scenarios._gap_laws import FarlieGumbelMorgenstern, GapLaw
 from msmjax.scenarios._laws import Exponential, Hazard, Law, Times, censoring_times
 from msmjax.scenarios._parameters import number, power, require, require_kind, require_positive

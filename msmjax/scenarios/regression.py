@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from msmjax._kernels.graph import Edge
-from msmjax._kernels.paths import Paths
-from msmjax._kernels.sample import require_x64
+from msmjax._core.graph import Edge
+from msmjax._core.paths import Paths
+from msmjax._core.sample import require_x64
 from msmjax.scenarios._base import Matrices, Scenario
 from msmjax.scenarios._graphs import Markov
 from msmjax.scenarios._laws import Exponential, Hazard, Law, Times, Uniform

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from msmjax._backend.scans import running_sum
+from msmjax._base.tolerances import TIME_TOLERANCE
+from msmjax._core.graph import Graph
+from msmjax._core.risk import product_limit, ratio, rows
+from msmjax._core.sample import Sample, Sampling, Weights, require_x64
 from msmjax._estimators.base import Status
-from msmjax._estimators.gaps.times import ROUNDING, GapTimes
+from msmjax._estimators.gaps.times import GapTimes
 from msmjax._estimators.statistic import Statistic, Values
-from msmjax._kernels.graph import Graph
-from msmjax._kernels.risk import product_limit, ratio, rows
-from msmjax._kernels.sample import Sample, Sampling, Weights, require_x64
-from msmjax._kernels.scans import running_sum
 
 Xs = Float[Array, " x"]
 Ys = Float[Array, " y"]
@@ -71,7 +72,9 @@ class GapEstimator(eqx.Module):
         """P(T1 <= x), by Kaplan-Meier."""
         censored, events = gaps.first.counts(gaps.n_slots, weights)
         survival = product_limit(events, running_sum(censored + events, reverse=True))
-        return 1 - rows(survival, jnp.searchsorted(gaps.grid * (1 - ROUNDING), x, "right") - 1)
+        return 1 - rows(
+            survival, jnp.searchsorted(gaps.grid * (1 - TIME_TOLERANCE), x, "right") - 1
+        )
 
     def distribution(
         self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights, *, conditional: bool = False

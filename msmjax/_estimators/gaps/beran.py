@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from msmjax._core.sample import Weights
 from msmjax._estimators.base import regular
 from msmjax._estimators.gaps.base import GapEstimator, Surface, Xs, Ys
 from msmjax._estimators.gaps.times import GapTimes
 from msmjax._estimators.gaps.window_choice import MOST_PEOPLE, Pool, resample_key
 from msmjax._estimators.gaps.windows import Nodes, window_laws
-from msmjax._kernels.sample import Weights
 
 _MOST_RESAMPLES = 100_000
 _FINEST = 4096

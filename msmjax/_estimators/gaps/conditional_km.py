@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from msmjax._backend.scans import running_sum
+from msmjax._core.risk import product_limit, rows
+from msmjax._core.sample import Weights
 from msmjax._estimators.base import regular
 from msmjax._estimators.gaps.base import GapEstimator, Surface, Xs, Ys
 from msmjax._estimators.gaps.times import GapTimes
-from msmjax._kernels.risk import product_limit, rows
-from msmjax._kernels.sample import Weights
-from msmjax._kernels.scans import running_sum
 
 
 class GapConditionalKaplanMeier(GapEstimator):

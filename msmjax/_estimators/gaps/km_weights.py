@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
+from msmjax._backend.scans import running_sum
+from msmjax._core.risk import rows, sum_into
+from msmjax._core.sample import Weights
 from msmjax._estimators.base import regular
 from msmjax._estimators.gaps.base import GapEstimator, Surface, Xs, Ys
 from msmjax._estimators.gaps.masses import mass_per_event
 from msmjax._estimators.gaps.times import GapTimes
 from msmjax._estimators.presmoothing import Presmoothable, Regression
-from msmjax._kernels.risk import rows, sum_into
-from msmjax._kernels.sample import Weights
-from msmjax._kernels.scans import running_sum
 
 
 class GapKaplanMeierWeights(Presmoothable, GapEstimator):

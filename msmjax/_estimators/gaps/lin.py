@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from msmjax._backend.scans import running_sum
+from msmjax._base.tolerances import TIME_TOLERANCE
+from msmjax._core.risk import ratio, rows, stay_weights, sum_into
+from msmjax._core.sample import Weights
 from msmjax._estimators.base import regular
 from msmjax._estimators.gaps.base import GapEstimator, Surface, Xs, Ys
 from msmjax._estimators.gaps.masses import inverse_uncensored
-from msmjax._estimators.gaps.times import ROUNDING, GapTimes
-from msmjax._kernels.risk import ratio, rows, stay_weights, sum_into
-from msmjax._kernels.sample import Weights
-from msmjax._kernels.scans import running_sum
+from msmjax._estimators.gaps.times import GapTimes
 
 
 class GapLin(GapEstimator):
@@ -34,7 +35,7 @@ class GapLin(GapEstimator):
     def surface(self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights) -> Surface:
         pairs, bins, own = gaps.pairs, gaps.pairs.bin_of_first(x), gaps.pairs.weigh(weights)
         inverse = inverse_uncensored(gaps.total, gaps.n_slots, weights, events_first=False)
-        grid = gaps.grid * (1 - ROUNDING)
+        grid = gaps.grid * (1 - TIME_TOLERANCE)
 
         @jax.checkpoint
         def still_waiting(gap: Float[Array, ""]) -> Float[Array, "bin replicate"]:

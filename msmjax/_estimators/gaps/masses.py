@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
+from msmjax._backend.scans import lagged, running_product, running_sum
+from msmjax._core.risk import OnGrid, product_limit, ratio, rows
+from msmjax._core.sample import Weights
 from msmjax._estimators.gaps.times import Ends, GapTimes, PerPair
-from msmjax._kernels.risk import OnGrid, product_limit, ratio, rows
-from msmjax._kernels.sample import Weights
-from msmjax._kernels.scans import lagged, running_product, running_sum
 
 
 def mass_per_event(events: OnGrid, at_risk: OnGrid) -> OnGrid:

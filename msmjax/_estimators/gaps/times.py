@@ -5,12 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from msmjax._base.tolerances import TIME_TOLERANCE
+from msmjax._core.risk import OnGrid, rows, stay_weights, sum_into
+from msmjax._core.sample import Sample, Weights
 from msmjax._estimators.base import NO_CHANGING_WEIGHTS
-from msmjax._kernels.risk import OnGrid, rows, stay_weights, sum_into
-from msmjax._kernels.sample import Sample, Weights
 
-# A second gap is a difference of two times, so it is known only to this share of the later one.
-ROUNDING = 1.5e-8
 PerPair = Float[Array, "pair replicate"]
 
 
@@ -42,7 +41,7 @@ class Pairs(eqx.Module):
 
     def bin_of_first(self, x: Float[Array, " x"]) -> Int[Array, " pair"]:
         """The position of the first of the ascending `x` that each first gap does not exceed."""
-        return jnp.searchsorted(x, self.first * (1 - ROUNDING))
+        return jnp.searchsorted(x, self.first * (1 - TIME_TOLERANCE))
 
     def count_up_to(self, y: Float[Array, " y"]) -> Int[Array, " y"]:
         """How many second gaps are at most each y."""
@@ -94,7 +93,7 @@ class GapTimes(eqx.Module):
         grid: Array, first: Ends, total: Ends, weight: Array, room: int | None = None
     ) -> "GapTimes":
         start, end = (jnp.maximum(rows(grid, ends.slot), 0) for ends in (first, total))
-        gap, slack = jnp.where(first.seen, end - start, jnp.inf), ROUNDING * end
+        gap, slack = jnp.where(first.seen, end - start, jnp.inf), TIME_TOLERANCE * end
         order = jnp.argsort(gap)[:room]
         gap, slack = gap[order], slack[order]
         opens_tie = (gap - slack > jnp.roll(gap, 1)).at[0].set(True)

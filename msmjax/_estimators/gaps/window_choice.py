@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Key
 
+from msmjax._backend.philox import PHILOX
+from msmjax._core.risk import rows
+from msmjax._core.sample import Weights
 from msmjax._estimators.gaps.km_weights import GapKaplanMeierWeights
 from msmjax._estimators.gaps.times import GapTimes
 from msmjax._estimators.gaps.windows import Nodes, window_laws
-from msmjax._kernels.philox import PHILOX
-from msmjax._kernels.risk import rows
-from msmjax._kernels.sample import Weights
 
 # The criterion takes cubic time, so a larger sample is thinned to this many people.
 MOST_PEOPLE = 400

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from msmjax._backend.scans import lagged, running_product, running_sum
+from msmjax._base.tolerances import TIME_TOLERANCE
+from msmjax._core.risk import ratio, rows, sum_into
+from msmjax._core.sample import Weights
 from msmjax._estimators.gaps.base import Xs, Ys
 from msmjax._estimators.gaps.masses import first_gap_masses, inverse_uncensored
-from msmjax._estimators.gaps.times import ROUNDING, GapTimes
-from msmjax._kernels.risk import ratio, rows, sum_into
-from msmjax._kernels.sample import Weights
-from msmjax._kernels.scans import lagged, running_product, running_sum
+from msmjax._estimators.gaps.times import GapTimes
 
 # Pairs handled at once.
 BLOCK = 64
@@ -37,7 +38,7 @@ class Nodes(NamedTuple):
     def near(self, bandwidth: Float[ArrayLike, ""]) -> Array:
         """[node, node]: who is strictly inside whose window."""
         one, other = self.first[:, None], self.first[None]
-        distance = jnp.abs(one - other) + ROUNDING * jnp.maximum(one, other)
+        distance = jnp.abs(one - other) + TIME_TOLERANCE * jnp.maximum(one, other)
         return (distance < bandwidth) | jnp.eye(len(self.first), dtype=bool)
 
     def masses(self, gaps: GapTimes, x: Xs, weights: Weights) -> Float[Array, "x node replicate"]:
@@ -83,7 +84,7 @@ def window_laws(
             return ratio(added, running_sum(added, reverse=True) + (near @ later)[None])
         here = (node[:, None] == jnp.arange(size)[None]).astype(dtype)[:, :, None]
         waiting = running_sum(here * weight[:, None], reverse=True) + later[None]
-        total = (second[:, None] + nodes.first[None]) * (1 - ROUNDING)
+        total = (second[:, None] + nodes.first[None]) * (1 - TIME_TOLERANCE)
         slot = jnp.minimum(jnp.searchsorted(gaps.grid, total), gaps.n_slots - 1)
         at_risk = jnp.einsum("uk,bkr->bur", near, waiting * rows(inverse, slot))
         own_inverse = rows(inverse, slot[jnp.arange(BLOCK), node])

@@ -1,5 +1,0 @@
-"""Gap-time distributions."""
-
-from msmjax._analyses.gaps.distribution import gap_distribution
-
-__all__ = ["gap_distribution"]

@@ -1,0 +1,1 @@
+"""Model checks, influence and sensitivity analysis."""

@@ -1,0 +1,201 @@
+"""Does the presmoother fit the data?"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmjax._api.checks import common
+from msmjax._api.checks.common import as_p, joined
+from msmjax._api.checks.residual_test import SampleFit, fit_sample, model_based_replicates
+from msmjax._api.findings import describe_status
+from msmjax._backend.keys import Seed, seed_words
+from msmjax._base.choices import check_integer
+from msmjax._base.errors import DataError, FitWarning, warn
+from msmjax._data.histories import CENSORED
+from msmjax._data.keywords import checks_keywords
+from msmjax._data.people import how_many
+from msmjax._estimators.binary_regression import BinaryRegression
+from msmjax._estimators.fixed import FixedPresmoother
+from msmjax._estimators.presmoother_names import as_presmoother, presmoother_name
+from msmjax._estimators.presmoothing import FitStatus, Presmoothable, Presmoother
+from msmjax._hypotheses.flag_models import FlagModel, flag_models
+from msmjax._hypotheses.regression_tests import coefficient_rows, hosmer_lemeshow
+from msmjax._hypotheses.wald import Row
+from msmjax._inference.groups import read_complete, within
+from msmjax._inference.options import DEFAULT_REPLICATES, Options
+from msmjax._results.checks import FittedFlags, PresmoothingCheck
+
+KS, HL = "Kolmogorov-Smirnov", "Hosmer-Lemeshow"
+_NUMBERS = ("estimate", "std_error", "statistic", "df", "p_value", "p_adjusted")
+_COLUMNS = ("model", "n", "events", "test", "term", *_NUMBERS, "note")
+
+
+def _tests(
+    presmoother: Presmoother,
+    model: FlagModel,
+    fit: SampleFit,
+    bins: int,
+    seed: Seed,
+    options: Options,
+) -> list[Row]:
+    endings = np.unique(model.ending)
+    fitted = fit.fitted[:, : len(model)]
+    if not np.isfinite(fitted).all():
+        raise ValueError(
+            f"The presmoother gave values for {model.name} that are not probabilities. "
+            "Make it return a number from 0 to 1 for every observed time."
+        )
+    raw = np.abs(fitted - (model.ending == np.arange(1, len(fitted) + 1)[:, None])).max() < 1e-9
+    if raw or fit.status & FitStatus.NOT_CONVERGED:
+        reason = describe_status(fit.status) or "the fit equals the flags"
+        return [{"test": KS, "note": f"not tested: {reason}"}]
+
+    rows: list[Row] = []
+    is_regression = isinstance(presmoother, BinaryRegression)
+    if isinstance(presmoother, BinaryRegression) and not fit.status & FitStatus.SEPARATION:
+        rows += [{"test": "Wald"} | row for row in coefficient_rows(presmoother, model, fit.fitted)]
+    # The chi-square law is known after a likelihood fit, and with no fit at all.
+    if (is_regression or isinstance(presmoother, FixedPresmoother)) and endings[0] == 0:
+        test = hosmer_lemeshow(model.ending > 0, fitted.sum(axis=0), bins, 2 * is_regression)
+        rows.append({"test": HL} | test)
+    distances, status = model_based_replicates(fit, seed, options.n_boot or 0)
+    usable = (status & FitStatus.NOT_CONVERGED.value == 0) & np.isfinite(distances)
+    notes = [describe_status(fit.status)]
+    if failed := int((~usable).sum()):
+        notes.append(f"{failed:,} replicates did not converge and were left out")
+    p_value = common.resampled_p_value(fit.distance, distances[usable]) if usable.any() else np.nan
+    test = {"statistic": fit.distance, "p_value": p_value, "note": "; ".join(filter(None, notes))}
+    return [*rows, {"test": KS} | test]
+
+
+def _conclusion(frame: pd.DataFrame, name: str, options: Options) -> str:
+    """`frame` has a column "about" that says in words what each row's model is."""
+    alpha, main = 1 - options.level, frame[frame["test"] == KS]
+    tested, skipped = main[main["p_value"].notna()], main[main["p_value"].isna()]
+    rejected = tested[tested["p_adjusted"] <= alpha + 1e-12]
+    several = f", allowing for {len(tested)} tests" if len(tested) > 1 else ""
+    if tested.empty:
+        sentences = [f"The {name} presmoother could not be checked, so nothing here supports it."]
+    elif len(rejected):
+        sentences = [
+            f"The {name} presmoother does not fit the data on {joined(list(rejected['about']))} "
+            f"({as_p(rejected['p_adjusted'].min())}{several}).",
+            "Estimates presmoothed with it may be biased: use a method without presmoothing, "
+            "or check a more flexible presmoother.",
+        ]
+    else:
+        sentences = [
+            f"There is no evidence that the {name} presmoother misfits the data "
+            f"({as_p(tested['p_adjusted'].min())}{several}).",
+            "Presmoothed estimates are reasonable, although a small study can hide a poor fit.",
+            *common.check_resolution(options.n_boot or 0, len(tested), options.level),
+        ]
+        second = frame[frame["test"] == HL]
+        if doubts := list(second["about"][common.holm(second["p_value"]) <= alpha]):
+            sentences.append(
+                f"The {HL} test disagrees on {joined(doubts)}, so look at the fitted curves."
+            )
+    for note, rows in skipped.groupby("note", sort=False):
+        reason = str(note).removeprefix("not tested: ")
+        sentences.append(f"The fit for {joined(list(rows['about']))} was not tested: {reason}.")
+    return " ".join(sentences)
+
+
+@checks_keywords
+def check_presmoothing(
+    data: Any,
+    *,
+    presmooth: str | Presmoother | Callable[..., Any] = "logistic",
+    by: str | Sequence[str] | None = None,
+    missing: str | None = None,
+    bins: int = 10,
+    level: float = 0.95,
+    n_boot: int = DEFAULT_REPLICATES,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+) -> PresmoothingCheck:
+    """Coefficients and goodness-of-fit tests of every model that presmoothing would fit.
+
+    The Kolmogorov-Smirnov test is that of Dikta, Kvesic and Schmidt (2006), Journal of the
+    American Statistical Association 101, 521-530.
+
+    Args:
+        data: `Histories`, or anything that `read` takes.
+        presmooth: a presmoother or its name.
+        by: one or several columns whose groups are checked separately.
+        missing: "drop" leaves out the subjects who lack a column of `by`, and says so.
+        bins: the number of bins of the Hosmer-Lemeshow test.
+        level: the conclusion rejects at 1 - level.
+        n_boot, seed, chunk_size, max_memory: for the model-based bootstrap.
+
+    Returns:
+        A result with a `conclusion`. Its frame has a row per coefficient and test: the columns
+        of `by`, then model, n, events, test, term, estimate, std_error, statistic, df, p_value,
+        p_adjusted (Holm's, over the Kolmogorov-Smirnov tests) and note.
+
+    >>> import msmjax as msm
+    >>> tests = msm.check_presmoothing(msm.datasets.heart(), n_boot=200).to_frame()
+    >>> tests.query("test == 'Hosmer-Lemeshow'")["p_value"].round(3).tolist()[:2]
+    [0.218, 0.566]
+    """
+    check_integer("bins", bins, 3, 1000)
+    options = Options(
+        by=by,
+        missing=missing,
+        level=level,
+        n_boot=DEFAULT_REPLICATES if n_boot is None else n_boot,
+        seed=seed,
+        chunk_size=chunk_size,
+        max_memory=max_memory,
+    )
+    presmoother = Presmoothable(presmooth=as_presmoother(presmooth or "logistic")).presmooth
+    assert presmoother is not None
+    histories, about_data = read_complete(data, options)
+    name = presmoother_name(presmoother)
+    groups = common.groups_to_check(histories, by, (*_COLUMNS, "about", "entry", "exit", "fitted"))
+    if histories.weight is not None:
+        raise DataError(
+            "The tests of a presmoother treat every subject alike, so they do not hold under "
+            "sampling weights. Remove the weight column to check the unweighted fit."
+        )
+    censored = histories.stays.target == CENSORED
+    if censored.all() or not censored.any():
+        lacking = "No move is seen" if censored.all() else "Nobody is censored"
+        raise DataError(f"{lacking}, so there is no chance of censoring to model and to check.")
+    about_data += common.account_for(histories)
+
+    rows, curves = [], []
+    for group in groups:
+        for number, model in enumerate(flag_models(group.data)):
+            events, about = int((model.ending > 0).sum()), model.subject + within(group.labels)
+            labels = group.labels | {"model": model.name}
+            tests = [{"test": KS, "note": f"not tested: {describe_status(FitStatus.EMPTY)}"}]
+            if len(model):
+                fit = fit_sample(presmoother, model, options)
+                words = seed_words(seed, group.number, number)
+                tests = _tests(presmoother, model, fit, bins, words, options)
+                moves = fit.fitted[:, : len(model)].sum(axis=0)
+                curves.append(FittedFlags(labels, model.regressors, model.ending > 0, moves))
+            if note := tests[-1]["note"]:
+                warn(f"In the fit of {model.name}{within(group.labels)}: {note}.", FitWarning)
+            rows += [
+                labels | {"n": len(model), "events": events, "about": about} | t for t in tests
+            ]
+
+    frame = pd.DataFrame(rows).reindex(columns=[*groups[0].labels, *_COLUMNS, "about"])
+    frame[["term", "note"]] = frame[["term", "note"]].astype(object).fillna("").astype(str)
+    frame["p_adjusted"] = common.holm(frame["p_value"].where(frame["test"] == KS))
+    people = how_many(histories)
+    return PresmoothingCheck(
+        f"Check of the {name} presmoother",
+        frame.drop(columns="about"),
+        [
+            f"{people:,} subjects; {options.n_boot:,} model-based replicates, seed {seed}",
+            *about_data,
+        ],
+        _conclusion(frame, name, options),
+        curves,
+    )

@@ -1,0 +1,183 @@
+"""Pseudo-values: each subject's stand-in for being in a state at a time."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from msmjax._api import left_out
+from msmjax._api.checks import per_subject
+from msmjax._api.checks.common import times_or_quartiles
+from msmjax._api.checks.per_subject import Derivatives, derivatives
+from msmjax._api.derived.occupation import OccupationCurves, common_origin, in_initial_shares
+from msmjax._api.methods import AnalysisOptions, settle
+from msmjax._api.sampling_checks import refuse_changing_weights
+from msmjax._api.time_curves import BEFORE_THE_ORIGIN, TimeCurves, is_landmark, start_of
+from msmjax._api.transitions import TransitionCurves
+from msmjax._base.errors import warned
+from msmjax._data.histories import Histories
+from msmjax._data.keywords import checks_keywords
+from msmjax._data.people import how_many
+from msmjax._data.stays import first_states
+from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
+from msmjax._estimators.base import Estimator
+from msmjax._estimators.names import Method, name_of
+from msmjax._hypotheses.landmark_gap import WithinStates
+from msmjax._inference.groups import read_complete
+from msmjax._results.per_subject import PseudoValues
+
+_KERNEL_OPTIONS = ("given", "kernel", "bandwidth", "local_linear")
+_LATE_ENTRY = (
+    "Under delayed entry or truncation a pseudo-value does not have the subject's own probability "
+    "as its mean, so a regression on these values can be biased. A Cox model (cox) allows for "
+    "late entry."
+)
+
+
+class _Rows(TransitionCurves):
+    """A row of P(s, t) from the subjects seen in its state at s."""
+
+    from_origin = True
+    # Only states in which somebody is seen have a row, and `pseudo_values` counts the others.
+    has_rows = False
+
+    def landmark_notes(self, data: Histories) -> list[str]:
+        return []
+
+
+class _Everyone(OccupationCurves):
+    """The occupation of each state, for cohorts that some join late."""
+
+    def account_for(self, data: Histories) -> list[str]:
+        return []
+
+
+def _within_states(estimator: Estimator) -> Estimator:
+    if type(estimator) is AalenJohansen:
+        return LandmarkAalenJohansen(presmooth=estimator.presmooth, ties=estimator.ties)
+    return estimator if is_landmark(estimator) else WithinStates(estimator)
+
+
+def _frame(
+    quantity: TimeCurves,
+    part: Derivatives,
+    members: Int[np.ndarray, " member"],
+    row: tuple[Hashable, Sequence[int]],
+    estimate: Float[np.ndarray, "curve time"],
+    slopes: Float[np.ndarray, "#member curve time"],
+) -> pd.DataFrame:
+    """The members' values with their covariates. `row` is from_state, and each curve's state."""
+    data, (source, targets) = part.arm.group.data, row
+    pseudo = estimate + data.sample.weight[members].sum() * slopes
+    labels = {"from_state": [source] * len(targets), "to_state": quantity.labels(targets)}
+    values = {"estimate": estimate[None], "pseudo_value": pseudo}
+    extra = {k: v for k, v in (("count", data.count), ("weight", data.weight)) if v is not None}
+    known = pd.concat([pd.DataFrame(extra, data.covariates.index), data.covariates], axis=1)
+    known = known.drop(columns=list(part.arm.group.labels))
+    known.columns = [f"{c}_covariate" if c in per_subject.COLUMNS else c for c in known.columns]
+    rest = known.take(np.repeat(members, estimate.size)).reset_index(drop=True)
+    return pd.concat(
+        [per_subject.long_frame(quantity, part, members, labels, values), rest], axis=1
+    )
+
+
+def _by_row(quantity: _Rows, part: Derivatives) -> Iterator[pd.DataFrame]:
+    cohort: Any = part.arm.subjects
+    data, sample = cohort.data, cohort.data.sample
+    start = cohort.slots(np.array([quantity.start(data, part.labels)]))[0]
+    defined = ~np.isnan(part.estimate).all(axis=1)
+    for state, stays in sample.stays.items():
+        members = np.sort(stays.subject[stays.covers(start)])
+        members = members[sample.recruited_slot[members] <= start]
+        curves = np.flatnonzero(np.equal(quantity.risk_states, state) & defined)
+        if len(members) and len(curves):
+            row = data.states[state], [quantity.graph.pairs[curve][1] for curve in curves]
+            slopes = part.values[members][:, curves]
+            yield _frame(quantity, part, members, row, part.estimate[curves], slopes)
+    for state in sample.graph.absorbing if start_of(part.labels) == 0 else ():
+        members = np.flatnonzero((first_states(data.stays) == state) & (sample.recruited_slot == 0))
+        if len(members):
+            stay = np.ones_like(part.estimate[:1])
+            yield _frame(
+                quantity, part, members, (data.states[state], [state]), stay, 0 * stay[None]
+            )
+
+
+def _for_everyone(quantity: _Everyone, part: Derivatives, notes: list[str]) -> pd.DataFrame:
+    data = part.arm.group.data
+    starts = np.unique(first_states(data.stays)[in_initial_shares(data)]).tolist()
+    source, targets = None, list(range(len(data.states)))
+    if len(starts) == 1:
+        source, targets = data.states[starts[0]], list(quantity.graph.reachable(starts[0]))
+    else:
+        notes.append(
+            "Subjects start in several states and some enter late, so from s = 0 the values are "
+            "those of the whole cohort's state occupation, and from_state is empty."
+        )
+    return _frame(
+        quantity,
+        part._replace(labels=part.labels | {"s": 0.0}),
+        np.arange(len(data)),
+        (source, targets),
+        part.estimate[targets],
+        part.values[:, targets],
+    )
+
+
+@checks_keywords
+def pseudo_values(
+    data: Any,
+    *,
+    method: Method = "aj",
+    s: ArrayLike = 0,
+    times: ArrayLike | None = None,
+    **keywords: Unpack[AnalysisOptions],
+) -> PseudoValues:
+    """For regression: stand-ins for "is in state j at t" that censored subjects have too.
+
+    Each subject seen in a state at s gets P + n times its derivative of P, where P is that
+    state's row, estimated from those n subjects. From s = 0 every subject gets a value, as from
+    R's `survival::pseudo`: moves at time 0 count, and so do those who enter late, unless the
+    method is a landmark one. The options are those of `influence`, without `given`.
+
+    Returns:
+        A result whose frame has id, the columns of `by`, then s, time, from_state, to_state,
+        estimate, pseudo_value, any count or weight, and the subject's covariates.
+
+    >>> import msmjax as msm
+    >>> frame = msm.pseudo_values(msm.datasets.colon(), times=[730]).to_frame()
+    >>> print(f"{frame.query('to_state == 1')['pseudo_value'].mean():.4f}")
+    0.5994
+    """
+    per_subject.refuse_options(keywords, per_subject.NO_MEANING + _KERNEL_OPTIONS, "pseudo_values")
+    estimator, options = settle(method, keywords)
+    histories, dropped = read_complete(data, options)
+    refuse_changing_weights(histories, "pseudo_values")
+    rows = _Rows(histories, estimator, s, times_or_quartiles(histories, s, times))
+    rows.estimator = _within_states(estimator)
+    is_late, is_from_zero = histories.sample.sampling != "complete", rows.cases[0]["s"] == 0
+    notes: list[str] = []
+    frames: list[tuple[int, pd.DataFrame]] = []
+    if is_late and is_from_zero and not is_landmark(estimator):
+        notes += warned(_LATE_ENTRY)
+        origin, states = common_origin(histories, estimator), range(len(histories.states))
+        everyone = _Everyone(histories, estimator, rows.times, states, origin)
+        for part in derivatives(everyone, histories, options, notes, per_weight=True):
+            frames.append((part.arm.group.number, _for_everyone(everyone, part, notes)))
+        rows.cases, notes = rows.cases[1:], notes + everyone.notes
+    for case in rows.cases:
+        at = start_of(case) or BEFORE_THE_ORIGIN
+        for note in left_out.outside_landmark(histories, at, "The pseudo-values"):
+            # From s = 0 everybody is expected to have one, and only a landmark method fails that.
+            notes += [note] if at > 0 else warned(f"{note} Method aj leaves out nobody.")
+    for part in derivatives(rows, histories, options, notes, per_weight=True) if rows.cases else ():
+        frames += [(part.arm.group.number, frame) for frame in _by_row(rows, part)]
+    headline = f"{how_many(histories):,} subjects; each has the row of its state at s"
+    return PseudoValues(
+        f"Pseudo-values, method {name_of(estimator)}",
+        per_subject.stacked([frame for _, frame in sorted(frames, key=lambda pair: pair[0])]),
+        list(dict.fromkeys([headline, *dropped, *rows.notes, *notes])),
+    )

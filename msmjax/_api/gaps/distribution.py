@@ -1,0 +1,139 @@
+"""The distribution of two successive gap times."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msmjax._api.engine import estimate
+from msmjax._api.gaps.observed import Axis, ObservedGaps, account_for_gaps
+from msmjax._api.gaps.quantity import KINDS, GapGrid
+from msmjax._api.sampling_checks import refuse_changing_weights
+from msmjax._base.choices import as_numbers, check_choice
+from msmjax._base.errors import DataError
+from msmjax._data.keywords import checks_keywords
+from msmjax._estimators.gaps import GapLin, GapMethod, as_gap_estimator, gap_name_of
+from msmjax._estimators.presmoother_names import as_presmoother
+from msmjax._estimators.presmoothing import Presmoother
+from msmjax._inference.groups import read_complete
+from msmjax._inference.options import Options
+from msmjax._results.gap_estimates import GapEstimates
+
+_MOST_ON_AN_AXIS, _MOST_CELLS = 10_000, 4_000_000
+
+
+def _axis(name: str, values: ArrayLike) -> Axis:
+    """Ascending numbers from 0, which may end with infinity."""
+    largest = np.finfo(float).max
+    try:
+        finite: Any = np.minimum(np.asarray(values, float), largest)
+    except (TypeError, ValueError):
+        finite = values
+    numbers = as_numbers(name, finite)
+    return np.where(numbers == largest, np.inf, numbers)
+
+
+def _grid(
+    observed: ObservedGaps, kind: str, x: ArrayLike | None, y: ArrayLike | None
+) -> tuple[Axis, Axis]:
+    if kind == "marginal" and x is not None:
+        raise ValueError("The marginal of the second gap has no x. Leave out x, or change kind.")
+    if not len(observed.first):
+        raise DataError("No first gap was seen to end, so the data has no second gaps.")
+    x = np.inf if kind == "marginal" else x
+    xs = observed.default_x() if x is None else _axis("x", x)
+    ys = observed.default_y() if y is None else _axis("y", y)
+    if max(len(xs), len(ys)) > _MOST_ON_AN_AXIS or len(xs) * len(ys) > _MOST_CELLS:
+        raise DataError(
+            f"The grid is {len(xs):,} by {len(ys):,}, and the limits are {_MOST_ON_AN_AXIS:,} on "
+            f"a side and {_MOST_CELLS:,} points. Give fewer values of x or y."
+        )
+    return xs, ys
+
+
+def _check_names(options: Options) -> None:
+    by = [options.by] if isinstance(options.by, str) else options.by or []
+    given = options.given if isinstance(options.given, Mapping) else {}
+    for name in (*by, *given):
+        if str(name).strip().casefold() in ("x", "y"):
+            raise DataError(f"The result has columns x and y of its own. Rename column {name!r}.")
+
+
+@checks_keywords
+def gap_distribution(
+    data: Any,
+    *,
+    method: GapMethod = "kmw",
+    kind: str = "joint",
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    by: str | Sequence[str] | None = None,
+    versus: Hashable | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: str = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: str | None = None,
+    presmooth: str | Presmoother | Callable[..., Any] | None = None,
+    ties: str | None = None,
+    variant: int | None = None,
+    se: str | None = "auto",
+    ci: str = "auto",
+    level: float = 0.95,
+    band: bool = False,
+    n_boot: int | None = None,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: str = "float64",
+) -> GapEstimates:
+    """The distribution of T1, the time to a first event, and T2, the time from it to a second.
+
+    Moreira's thesis, chapter 2. The options not listed here are as in `transition_probabilities`;
+    `band` is simultaneous over the whole grid.
+
+    Args:
+        data: `Histories` with three states passed in order, or anything that `read` takes.
+        method: ckm, kmw, kmpw, lin or beran, or a `GapEstimator`.
+        kind: "joint" for P(T1 <= x, T2 <= y), "marginal" for P(T2 <= y), or "conditional" for
+            P(T2 <= y given T1 <= x).
+        x: values of the first gap; by default the observed ones, thinned to 50 quantiles.
+        y: values of the second gap, with the same default.
+        bandwidth: with `given`, that of its kernel. Otherwise the half-width of the window of
+            beran, which by default is chosen by the bootstrap. To set both, pass a `GapBeran`.
+        variant: for beran, the risk set: 1 (default) for complete pairs, 2 for everyone.
+
+    Returns:
+        A result whose frame has the columns of `by` and `given`, then x (unless marginal), y,
+        estimate, std_error, lower and upper.
+
+    >>> import msmjax as msm
+    >>> fit = msm.gap_distribution(msm.datasets.bladder(), x=[13], y=[10], se=None)
+    >>> fit.to_frame()["estimate"].round(6).tolist()
+    [0.171926]
+    """
+    keywords = {k: v for k, v in locals().items() if k in Options.__annotations__}
+    is_beran = isinstance(method, str) and method.lower() == "beran"
+    window = keywords.pop("bandwidth") if is_beran and given is None else None
+    estimator = as_gap_estimator(
+        method, presmooth=as_presmoother(presmooth), ties=ties, variant=variant, bandwidth=window
+    )
+    options = Options(**keywords)
+    check_choice("kind", kind, list(KINDS))
+    _check_names(options)
+    histories, dropped = read_complete(data, options)
+    refuse_changing_weights(histories, "gap_distribution")
+    if reason := estimator.objection(histories.sample.graph, histories.sample.sampling):
+        raise DataError(f"Method {gap_name_of(estimator)!r} {reason}.")
+    observed = ObservedGaps.of(histories)
+    grid = _grid(observed, kind, x, y)
+    quantity = GapGrid(estimator, kind, *grid, len(histories), len(observed.first))
+    quantity.notes += account_for_gaps(histories, observed, isinstance(estimator, GapLin))
+    # lin also steps between the observed gaps, wherever somebody is censored.
+    if not isinstance(estimator, GapLin):
+        quantity.whole_x = x is None and len(grid[0]) == len(np.unique(observed.first))
+        quantity.whole_curves = y is None and len(grid[1]) == len(observed.second_gaps())
+    options = replace(options, chunk_size=chunk_size or quantity.chunk_size)
+    return estimate(quantity, histories, options, quantity.result, dropped=dropped)

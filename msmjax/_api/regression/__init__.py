@@ -1,0 +1,1 @@
+"""Regression models for the transitions, and predictions from them."""

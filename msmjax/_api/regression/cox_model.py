@@ -1,0 +1,270 @@
+"""Cox models for the transitions."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msmjax._api.regression.cox_findings import FollowUp
+from msmjax._api.regression.cox_prediction import predict_transitions
+from msmjax._base.choices import Form, check_choice, check_level
+from msmjax._base.errors import DataError, DataWarning, MsmWarning, warn
+from msmjax._base.tolerances import TIME_TOLERANCE
+from msmjax._core.graph import Edge, Graph
+from msmjax._data.histories import Histories
+from msmjax._data.keywords import checks_keywords
+from msmjax._data.read import read
+from msmjax._data.recording import check_recording
+from msmjax._data.times import merge_near_ties
+from msmjax._inference.options import Options
+from msmjax._models.collinearity import report_aliasing
+from msmjax._models.cox_fitting import (
+    CoxProblem,
+    FittedCox,
+    fit_transition,
+    report_fit,
+)
+from msmjax._models.equations import (
+    Formulas,
+    Reference,
+    arrow,
+    build_equations,
+    columns_of,
+    formulas_by_edge,
+    used_columns,
+)
+from msmjax._models.formula import Formula, find_column
+from msmjax._models.omissions import at_risk_only, with_covariates
+from msmjax._models.reporting import coefficient_frame, describe_errors, is_robust
+from msmjax._models.spells import Spells, count_moves, exact_spells, subjects_of
+from msmjax._results.coefficients import Coefficients
+from msmjax._results.estimates import Estimates
+
+_TITLES = {
+    "markov": "Cox Markov model (clock forward)",
+    "semi-markov": "Cox semi-Markov model (clock reset)",
+    "time-dependent": "Cox model with the state as a time-dependent covariate",
+}
+# The source of the time-dependent model's transitions: the last of its labels.
+_ANY = -1
+
+
+class CoxModel(Coefficients):
+    """A fit from `cox`. Print it, or use `to_frame`, `plot`, `predict` and `save`."""
+
+    def __init__(
+        self,
+        title: str,
+        frame: pd.DataFrame,
+        notes: list[str],
+        follow_up: FollowUp,
+        model: str,
+        fits: dict[Edge, FittedCox],
+    ) -> None:
+        super().__init__(title, frame, notes, sum(fit.log_likelihood for fit in fits.values()))
+        self._follow_up, self._model, self._fits = follow_up, model, fits
+
+    @checks_keywords
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        s: ArrayLike = 0,
+        times: ArrayLike | None = None,
+        form: str = "product",
+        entered: float | None = None,
+        n_paths: int | None = None,
+        se: str | None = "auto",
+        ci: str = "auto",
+        level: float = 0.95,
+        n_boot: int | None = None,
+        seed: int = 0,
+        chunk_size: int | None = None,
+        max_memory: float | str = "2GB",
+    ) -> Estimates:
+        """P(s, t) for each new patient, whose covariates keep the values given.
+
+        Args:
+            new_data: a row per patient: a frame, a mapping of columns or a file. A column `id`
+                names the patients. A model without covariates needs none.
+            s: one or several starting times.
+            times: the values of t. By default every jump after s, or for the semi-Markov model
+                100 even steps to the end of follow-up.
+            form: "product" multiplies the steps I + dA, and without covariates is the
+                Aalen-Johansen estimate. "exponential" multiplies their matrix exponentials, as R's
+                `survfit` does for a Cox model, and suits patients at high risk in small data.
+            entered: for the semi-Markov model, when the state held at s was entered. By default
+                at s, or at 0 for a state with no way in.
+            n_paths: for the semi-Markov model, the paths simulated from each state; 10,000.
+            se: "bootstrap" (the default), which refits the model in every replicate, or None.
+            ci: percentile (the default), basic, linear, log, log-log or cloglog.
+            level, n_boot, seed, chunk_size, max_memory: as in `transition_probabilities`.
+
+        Returns:
+            A result whose frame has patient, the covariates, s, time, from_state, to_state,
+            estimate, std_error, lower, upper and at_risk, the subjects under observation in
+            from_state just before the time. After simulation it also has mc_error, the Monte Carlo
+            standard error of the estimate.
+        """
+        if self._model == "time-dependent":
+            raise ValueError(
+                "The time-dependent model does not say when the intermediate states are entered, "
+                "so it cannot predict. Fit model='markov' or 'semi-markov'."
+            )
+        reset = self._model == "semi-markov"
+        if not reset and (entered is not None or n_paths is not None):
+            raise ValueError("entered and n_paths apply to model='semi-markov'. Leave them out.")
+        check_choice("form", form, ("product", "exponential"))
+        check_choice("se", se, ("auto", "bootstrap", "none", None))
+        check_choice(
+            "ci", ci, ("auto", "percentile", "basic", "linear", "log", "log-log", "cloglog")
+        )
+        options = Options(
+            se=se,
+            ci=ci,
+            level=level,
+            n_boot=n_boot,
+            seed=seed,
+            chunk_size=chunk_size,
+            max_memory=max_memory,
+        ).resolved(scale="probability", has_formula=False, weighted=False)
+        if options.se is None and (ci != "auto" or level != 0.95):
+            warn("ci and level have no effect, because se=None gives no limits.", MsmWarning)
+        paths = (10_000 if n_paths is None else n_paths) if reset else None
+        return predict_transitions(
+            self._follow_up,
+            self._fits,
+            new_data,
+            s,
+            times,
+            entered,
+            paths,
+            cast(Form, form),
+            options,
+        )
+
+
+def _clock_reset(data: Histories, graph: Graph, spells: Spells) -> Spells:
+    """Times since the state was entered."""
+    has_way_in = np.array([bool(graph.origins(state)) for state in range(graph.size)])
+    unknown = np.isnan(spells.entered) & has_way_in[spells.source]
+    entered = np.nan_to_num(spells.entered)
+    if unknown.any():
+        warn(
+            f"The records of {subjects_of(data, spells)(unknown)} begin after time 0, in a state "
+            "that may have been entered earlier. The reset clock starts at their first record. If "
+            "you know the earlier history, add it, with a column 'truncation'.",
+            DataWarning,
+        )
+        first_record = np.searchsorted(data.records.subject, spells.subject[unknown])
+        entered[unknown] = data.records.entry[first_record]
+    # Differences that are equal on paper can differ in their last bits.
+    durations = np.concatenate([np.maximum(spells.start - entered, 0), spells.exit - entered])
+    start, exit = merge_near_ties(durations, TIME_TOLERANCE).reshape(2, -1)
+    return spells._replace(start=np.where(np.isinf(spells.start), -np.inf, start), exit=exit)
+
+
+def _rows(graph: Graph, spells: Spells, edges: Iterable[Edge]) -> dict[Edge, np.ndarray]:
+    """The spells at risk of each transition."""
+    return {(h, j): np.isin(spells.source, graph.transient if h == _ANY else h) for h, j in edges}
+
+
+def _time_dependent(
+    data: Histories, graph: Graph, text: Formulas
+) -> tuple[Histories, dict[Edge, Formula]]:
+    """The data with the covariate `state`, and a formula for each absorbing state."""
+    if find_column("state", columns_of(data)) is not None:
+        raise DataError("The time-dependent model adds a covariate 'state'. Rename your column.")
+    ends = [state for state in graph.absorbing if graph.origins(state)]
+    if not ends or np.isin(graph.transient, data.records.source).sum() < 2:
+        raise DataError(
+            "The time-dependent model needs an intermediate state that somebody is in, and an "
+            "absorbing one. Use model='markov'."
+        )
+    state = pd.Categorical.from_codes(data.records.source, pd.Index(data.states))
+    data = replace(data, varying=data.varying.assign(state=state))
+    formula = Formula.parse(text, columns_of(data))  # type: ignore[arg-type]
+    if "state" not in formula.columns.values():
+        others = formula.text.strip().removeprefix("~").strip() or "1"
+        formula = Formula.parse(f"state + {others}", columns_of(data))
+    return data, {(_ANY, end): formula for end in ends}
+
+
+@checks_keywords
+def cox(
+    data: Any,
+    formula: Formulas = "1",
+    *,
+    model: str = "markov",
+    ties: str = "efron",
+    reference: Reference | None = None,
+    missing: str | None = None,
+    se: str = "auto",
+    level: float = 0.95,
+) -> CoxModel:
+    """Proportional hazards regression for each transition (Andersen et al. 1993, chapter VII).
+
+    Args:
+        data: `Histories`, or anything that `read` takes.
+        formula: the covariates, such as "rx + sex + log(age)". A mapping gives transitions their
+            own, as in `{"1->2": "rx", (2, 3): "age"}`; the rest get that of the key "*", or none.
+        model: "markov" (time since the origin), "semi-markov" (time since the state was entered)
+            or "time-dependent" (the hazard of absorption, with the covariate `state`).
+        ties: "efron" or "breslow".
+        reference: the reference category of some columns, such as `{"rx": "Obs"}`.
+        missing: "drop" leaves out, with a warning, what lacks a covariate; "error" refuses it. By
+            default it is as the data was read, which is "error" unless `read` was told otherwise.
+        se: "model" or "robust". "auto" is robust under sampling weights, else model-based.
+        level: the confidence level.
+
+    Returns:
+        A fit whose frame has from_state, to_state, term, coef, std_error, hazard_ratio, the
+        ratio's limits lower and upper, and p_value. Its `predict` gives transition probabilities.
+
+    >>> import msmjax as msm
+    >>> fit = msm.cox(msm.datasets.colon(), "rx + sex + age", reference={"rx": "Obs"})
+    >>> fit.to_frame()["hazard_ratio"][:2].round(2).tolist()  # of recurrence, Lev and Lev+5FU
+    [0.99, 0.6]
+    """
+    check_choice("model", model, tuple(_TITLES))
+    check_choice("ties", ties, ("efron", "breslow"))
+    check_level(level)
+    histories = read(data, missing=missing)
+    robust = is_robust(se, histories)
+    graph = Graph(len(histories.states), histories.stay_edges)
+    if model == "time-dependent":
+        histories, formulas = _time_dependent(histories, graph, formula)
+    else:
+        formulas = formulas_by_edge(histories, graph.edges, formula)
+    usable = at_risk_only(
+        histories, exact_spells(histories, used_columns(list(formulas.values()))), graph
+    )
+    histories, spells, left_out = with_covariates(
+        usable, formulas, _rows(graph, usable.spells, formulas)
+    )
+    clocked = _clock_reset(histories, graph, spells) if model == "semi-markov" else spells
+    rows = _rows(graph, spells, formulas)
+    equations = build_equations(histories, clocked, formulas, rows, reference)
+    left_out = [*left_out, *check_recording(histories)]
+    states: list[Hashable] = [*histories.states, "any"]
+    fits, events = {}, []
+    for edge, equation in equations.items():
+        problem = CoxProblem.of(equation, edge[1], ties)  # type: ignore[arg-type]
+        fits[edge] = fit_transition(histories, problem, robust)
+        moves = count_moves(histories, equation.spells, problem.event)
+        events.append(f"{moves:,} for {arrow(states, edge)}")
+    frame = coefficient_frame(
+        [(states[h], states[j], term) for h, j in fits for term in equations[h, j].design.terms],
+        np.concatenate([fit.coef for fit in fits.values()]),
+        np.concatenate([fit.std_error for fit in fits.values()]),
+        level,
+    )
+    notes = [describe_errors(histories, spells, robust, level), f"Events: {', '.join(events)}"]
+    notes += left_out
+    notes += report_aliasing(states, equations, {edge: fit.aliasing for edge, fit in fits.items()})
+    notes += [note for edge, fit in fits.items() for note in report_fit(fit, arrow(states, edge))]
+    title = f"{_TITLES[model]}, {ties.title()} ties"
+    return CoxModel(title, frame, notes, FollowUp(histories, spells, left_out), model, fits)

@@ -1,0 +1,202 @@
+"""The sections of a report, each a list of HTML parts."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmjax._api.checks.markov import check_markov
+from msmjax._api.checks.presmoothing import check_presmoothing
+from msmjax._api.derived.occupation import OccupationCurves, common_origin
+from msmjax._api.engine import estimate
+from msmjax._api.sampling_checks import last_observed
+from msmjax._api.time_curves import TimeCurves, thinned
+from msmjax._api.transitions import TransitionCurves, transition_probabilities
+from msmjax._base.errors import DataError, DataWarning
+from msmjax._data.histories import Histories
+from msmjax._data.people import how_many
+from msmjax._estimators.names import as_estimator, methods_for
+from msmjax._inference.cohort import Times
+from msmjax._inference.groups import split
+from msmjax._inference.options import Options
+from msmjax._results.checks import Check
+from msmjax._results.curve_plots import plot_curves
+from msmjax._results.estimates import Estimates, Occupation
+from msmjax._results.report import bullets, folded, picture, table, tagged
+from msmjax._results.result import Result
+from msmjax._results.state_diagram import state_diagram
+
+_ASSUMPTIONS = {
+    "aj": "Aalen-Johansen, which assumes the Markov property",
+    "paj": "presmoothed aj: less variable if its model of censoring fits",
+    "kmw": "Kaplan-Meier weights: no Markov assumption, but needs long follow-up",
+    "kmpw": "presmoothed kmw",
+    "lm": "landmark Kaplan-Meier curves: no Markov assumption",
+    "plm": "presmoothed lm",
+    "lmaj": "Aalen-Johansen among those in each state at s: no Markov assumption",
+    "plmaj": "presmoothed lmaj",
+    "cs": "for prevalent cohorts, with the history before recruitment: no Markov assumption",
+    "cs-pl": "the same from complete histories only; biased if follow-up is short",
+    "lin": "inverse probability of censoring: no Markov assumption, and not monotone",
+}
+# More steps than this cannot be told apart in a plot.
+_MOST_STEPS = 2000
+_CHECK_REPLICATES = 500
+
+
+@dataclass(frozen=True)
+class Request:
+    data: Histories
+    method: str
+    s: float
+    times: Times
+    by: Sequence[str] | None
+    # level, seed and n_boot, as far as they were given.
+    limits: dict[str, Any]
+
+    def whole_curves(
+        self, quantity: TimeCurves, kind: type[Estimates], **options: Any
+    ) -> Estimates:
+        quantity.resolution = _MOST_STEPS
+        return estimate(quantity, self.data, Options(by=self.by, **options), kind)
+
+
+def _with_moves(frame: pd.DataFrame) -> pd.DataFrame:
+    moves = [f"{h} → {j}" for h, j in zip(frame["from_state"], frame["to_state"], strict=True)]
+    return frame.assign(to_state=moves, time=frame["time"].map("t = {:g}".format))
+
+
+def _wide(frame: pd.DataFrame, rows: list[str], column: str, value: str) -> pd.DataFrame:
+    """A pivot table that keeps the order in which rows and columns appear."""
+    wide = frame.pivot_table(value, rows, column, "first", sort=False, observed=True)
+    return wide.reset_index().rename(columns={"to_state": "move", "from_state": "state"})
+
+
+def the_data(request: Request) -> list[str]:
+    data = request.data
+    counts = data.transition_counts().to_numpy()
+    parts = [
+        state_diagram(data.states, {edge: int(counts[edge]) for edge in data.stay_edges}),
+        tagged("p", "Each arrow gives the number of moves seen. Grey states cannot be left."),
+        data._repr_html_(),
+    ]
+    if request.by:
+        sizes = [
+            group.labels | {"subjects": how_many(group.data)} for group in split(data, request.by)
+        ]
+        parts.append(table(pd.DataFrame(sizes)))
+    return parts
+
+
+def occupation(request: Request) -> list[str]:
+    data, estimator = request.data, as_estimator("aj")
+    states, origin = range(len(data.states)), common_origin(data, estimator)
+    quantity = OccupationCurves(data, estimator, None, states, origin)
+    fit = request.whole_curves(quantity, Occupation, se=None)
+    return [
+        tagged("p", "The estimated share of the subjects in each state, from the origin on."),
+        picture(fit.plot(), "State occupation probabilities, stacked"),
+    ]
+
+
+def transitions(request: Request) -> list[str]:
+    data, s = request.data, request.s
+    options = {"method": request.method, "s": s, "by": request.by, **request.limits}
+    quantity = TransitionCurves(data, as_estimator(request.method), s, None)
+    curves = request.whole_curves(quantity, Estimates, **request.limits)
+    frame = transition_probabilities(data, times=np.union1d(s, request.times), **options).to_frame()
+    groups = list(frame.columns[: frame.columns.get_loc("s")])
+    at_risk = _wide(_with_moves(frame), [*groups, "from_state"], "time", "at_risk")
+    later = _with_moves(frame[frame["time"].isin(request.times)])
+    limits = later[["estimate", "lower", "upper"]].to_numpy()
+    later["estimate"] = ["{:.3f} ({:.3f}, {:.3f})".format(*row) for row in limits]
+    return [
+        tagged(
+            "p",
+            f"Each panel gives the probability of being in the second state at time t, for someone "
+            f"who is in the first at s = {s:g}. {curves.notes[0]}; the bands hold at each time "
+            "on its own.",
+        ),
+        *(tagged("p", note) for note in quantity.landmark_notes(data)),
+        picture(curves.plot(), "Transition probabilities with confidence limits"),
+        tagged("h3", "Numbers at risk"),
+        table(at_risk),
+        tagged("h3", "Estimates and limits"),
+        table(_wide(later, [*groups, "to_state"], "time", "estimate")),
+    ]
+
+
+def _estimates_by(methods: Sequence[str], request: Request, times: Times) -> pd.DataFrame:
+    """The warnings are given again, under the method's name unless they hold for every method."""
+    frames, sources = [], dict[tuple[str, type[Warning]], list[str]]()
+    for method in methods:
+        with warnings.catch_warnings(record=True) as caught:
+            fit = transition_probabilities(
+                request.data, method=method, s=request.s, times=times, se=None
+            )
+        frames.append(fit.to_frame().assign(method=method))
+        for found in caught:
+            sources.setdefault((str(found.message), found.category), []).append(method)
+    for (message, category), names in sources.items():
+        general = category is DataWarning or len(names) == len(methods)
+        prefixes = [""] if general else [f"Method {name}. " for name in names]
+        for prefix in prefixes:
+            warnings.warn(prefix + message, category, stacklevel=1)
+    return pd.concat(frames)
+
+
+def comparison(request: Request) -> list[str]:
+    data, s = request.data, request.s
+    sample, end = data.sample, last_observed(data)
+    # No method steps anywhere but at an observed time.
+    observed = np.asarray(sample.grid)
+    steps = thinned(observed[(observed > s) & (observed <= end)], _MOST_STEPS)
+    # Without truncation the cross-sectional estimators add nothing.
+    names = [
+        name
+        for name in methods_for(sample)
+        if sample.sampling != "complete" or not name.startswith("cs")
+    ]
+    frame = _estimates_by(names, request, np.union1d([s, *steps], request.times))
+    drawn = frame[frame["time"] <= max(end, s)]
+    figure = plot_curves(drawn, "Estimates by method", TransitionCurves.chart, ["method", "s"])
+    chosen = _with_moves(frame[frame["time"].isin(request.times)])
+    chosen = chosen.sort_values("to_state", kind="stable")
+    return [
+        tagged(
+            "p",
+            "Every method that suits this data, on all subjects together. Where they agree, the "
+            "choice does not matter; where they part, see the checks below.",
+        ),
+        bullets([f"{name}: {_ASSUMPTIONS[name]}" for name in names]),
+        picture(figure, "Transition probabilities by each method"),
+        folded("The figures", table(_wide(chosen, ["to_state", "time"], "method", "estimate"))),
+    ]
+
+
+def _check(title: str, run: Callable[..., Check], request: Request) -> list[str]:
+    try:
+        check = run(request.data, by=request.by, **({"n_boot": _CHECK_REPLICATES} | request.limits))
+    except DataError as reason:
+        return [tagged("h3", title), tagged("p", f"Not checked. {reason}")]
+    details = Result._repr_html_(check), picture(check.plot(), check.title)
+    return [tagged("h3", title), tagged("p", check.conclusion), folded("The tests", *details)]
+
+
+def checks(request: Request) -> list[str]:
+    # Unless the main curves are presmoothed, only the comparison on all subjects is.
+    in_groups = getattr(as_estimator(request.method), "presmooth", None) is not None
+    presmoothed = request if in_groups else replace(request, by=None)
+    return [
+        *_check("Does the outlook depend only on the present state?", check_markov, request),
+        *_check("Does the presmoothing model fit?", check_presmoothing, presmoothed),
+        tagged("h3", "Is censoring unrelated to the outlook?"),
+        tagged(
+            "p",
+            "Every method assumes so, and no data can confirm it. "
+            "msmjax sensitivity shows how far the estimates move if it is not.",
+        ),
+    ]

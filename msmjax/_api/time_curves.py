@@ -1,0 +1,185 @@
+"""What quantities along the time since the origin have in common."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msmjax._api import left_out, sampling_checks
+from msmjax._api.estimand import Quantity
+from msmjax._backend.keys import Seed
+from msmjax._base.choices import as_numbers
+from msmjax._base.errors import DataError, RangeWarning, listed, warned
+from msmjax._base.tolerances import WITHIN_ROUNDING
+from msmjax._core.graph import Edge
+from msmjax._core.sample import Query
+from msmjax._data.histories import Histories
+from msmjax._data.recording import check_recording
+from msmjax._estimators.aalen_johansen import LandmarkAalenJohansen
+from msmjax._estimators.base import Estimator
+from msmjax._estimators.landmark import Landmark
+from msmjax._estimators.names import sample_refusal
+from msmjax._inference.cohort import Cohort, Times
+from msmjax._inference.groups import Labels, within
+
+# An estimate that counts the moves at time 0 starts before it.
+BEFORE_THE_ORIGIN = -1.0
+
+
+class TimeCurves(Quantity[Cohort]):
+    """Curves of an estimator from one or several s, at given times or at every jump."""
+
+    # The state whose risk set goes with each curve.
+    risk_states: Sequence[int]
+    # There are estimates for those in each state, whether or not anybody gets there.
+    has_rows = True
+    # From s = 0, a row is for those who start in its state, and so counts the moves at time 0.
+    from_origin = False
+    # Whole curves keep one jump in each of this many equal periods, if they have more.
+    resolution: int | None = None
+
+    def __init__(
+        self, data: Histories, estimator: Estimator, s: ArrayLike, times: ArrayLike | None
+    ) -> None:
+        self.estimator, self.states, self.graph = estimator, data.states, data.sample.graph
+        if reason := sample_refusal(estimator, data.sample):
+            raise DataError(reason)
+        starts = as_numbers("s", s)
+        self.times = None if times is None else as_numbers(self.axis or "times", times)
+        if self.times is not None and self.times[0] < starts[-1]:
+            early = [f"{time:g}" for time in self.times[self.times < starts[-1]]]
+            raise DataError(
+                f"{self.axis} = {listed(early)} lies before s = {starts[-1]:g}. "
+                "Give times at or after every s, or make one call for each s."
+            )
+        self.cases = [{"s": start} for start in starts.tolist()]
+        self.whole_curves = times is None
+        self.needs_counts = getattr(estimator, "needs_counts", False)
+        dense = len(self.graph.pairs) > 12
+        self.cost = max(1, len(self.graph.pairs) / 5, dense * self.graph.size**2 / 5)
+        self.takes_changing_weights = estimator.takes_changing_weights
+        self.notes = self.account_for(data)
+
+    def account_for(self, data: Histories) -> list[str]:
+        """Warn of what the estimate makes of the data, and of what it leaves out."""
+        notes = check_recording(data) + left_out.without_weight(data)
+        if self.has_rows:
+            notes += left_out.with_no_way_out(data)
+        if not self.estimator.uses_history_before_recruitment:
+            notes += left_out.before_recruitment(data)
+        if start_of(self.cases[0]) == 0 and not self.from_origin:
+            notes += left_out.moves_at_time_zero(data)
+        return notes + self.landmark_notes(data)
+
+    def landmark_notes(self, data: Histories) -> list[str]:
+        observed = is_landmark(self.estimator)
+        if not (observed or self.estimator.uses_history_before_recruitment):
+            return []
+        return [
+            note
+            for case in self.cases
+            for note in left_out.outside_landmark(
+                data, self.start(data, case), "The landmark subsamples", needs_recruitment=observed
+            )
+        ]
+
+    def start(self, data: Histories, case: Labels) -> float:
+        """The time after which moves count."""
+        s = start_of(case)
+        return BEFORE_THE_ORIGIN if s == 0 and self.from_origin and not data.stays.exit.all() else s
+
+    def label_pairs(self, pairs: Sequence[Edge]) -> None:
+        """One curve for each pair of states."""
+        self.risk_states = [h for h, _ in pairs]
+        self.curves = {
+            "from_state": self.labels(self.risk_states),
+            "to_state": self.labels([j for _, j in pairs]),
+        }
+
+    def labels(self, states: Sequence[int]) -> list[Hashable]:
+        return [self.states[state] for state in states]
+
+    def prepare(
+        self, data: Histories, seed: Seed, precision: str, tie_breakers: Sequence[np.ndarray]
+    ) -> Cohort:
+        return Cohort.of(data, seed, precision, tie_breakers)
+
+    def _jumps(self, cohort: Cohort) -> Times:
+        jumps = cohort.jump_times(moves_only=self.estimator.jumps_at_moves_only)
+        return jumps if self.resolution is None else thinned(jumps, self.resolution)
+
+    def end_of_follow_up(self, subjects: Cohort) -> float:
+        return sampling_checks.last_observed(subjects.data)
+
+    def check_reach(self, subjects: Cohort, where: Labels) -> None:
+        if self.times is None:
+            return
+        end = self.end_of_follow_up(subjects)
+        beyond = [f"{time:g}" for time in self.times[self.times > end * WITHIN_ROUNDING]]
+        if not beyond or not sampling_checks.is_unfinished(subjects.data):
+            return
+        noun, verb = (f"{self.axis}s", "are") if len(beyond) > 1 else (self.axis, "is")
+        self.notes += warned(
+            f"The {noun} {listed(beyond)} {verb} past the follow-up, which ends at {end:g}"
+            f"{within(where)}. Beyond it nobody is taken to move. Choose an earlier {self.axis}.",
+            RangeWarning,
+        )
+
+    def points(self, subjects: Cohort, case: Labels, where: Labels) -> Times:
+        s, end = start_of(case), subjects.grid[-1]
+        if s > end:
+            raise DataError(
+                f"s = {s:g} is past all follow-up, which ends at {end:g}{within(where)}. "
+                "Choose an earlier s, in the data's unit of time."
+            )
+        data = subjects.data
+        self.notes += sampling_checks.check_risk_sets(data, self.estimator, s, where)
+        if self.estimator.markov and self.has_rows:
+            self.notes += sampling_checks.check_followed(data, self.start(data, case), where)
+        if self.times is not None:
+            return self.times
+        jumps = self._jumps(subjects)
+        later = jumps[jumps > s * WITHIN_ROUNDING]
+        return later if len(later) else np.array([end])
+
+    def query(self, cohort: Cohort, s: float, points: Times) -> Query:
+        # Room for the jumps before s too, so that another s needs no other program.
+        jumps = self._jumps(cohort) if self.times is None else np.zeros(0)
+        all_at_once = len(points) >= (jumps > s * WITHIN_ROUNDING).sum()
+        return cohort.query(s, points, room=len(jumps) * all_at_once)
+
+    def at_risk(self, subjects: Cohort, points: Times) -> np.ndarray | None:
+        return subjects.at_risk(self.risk_states, points)
+
+    def why_undefined(self, subjects: Cohort, case: Labels, curves: list[int]) -> str | None:
+        states = sorted({self.risk_states[curve] for curve in curves})
+        sample: Any = subjects.data.sample
+        start = subjects.slots(np.array([self.start(subjects.data, case)]))[0]
+        unoccupied = [
+            h for h in states if h in sample.stays and not sample.stays[h].covers(start).any()
+        ]
+        late = sample.sampling != "complete" and len(states) == len(sample.stays)
+        if start_of(case) == 0 and unoccupied == states and not late:
+            return None
+        if unoccupied == states or sample.sampling != "complete":
+            return f"nobody is observed in state {listed(self.labels(states))} at s"
+        return f"the estimated share in state {listed(self.labels(states))} at s is not positive"
+
+
+def is_landmark(estimator: Estimator) -> bool:
+    return isinstance(estimator, Landmark | LandmarkAalenJohansen)
+
+
+def thinned(times: Times, periods: int) -> Times:
+    """The last of the ascending times in each of so many equal periods, if there are more."""
+    if len(times) <= periods:
+        return times
+    period = np.ceil(times / times[-1] * periods)
+    return times[np.diff(period, append=np.inf) > 0]
+
+
+def start_of(case: Labels) -> float:
+    s = case.get("s", 0.0)
+    assert isinstance(s, float)
+    return s

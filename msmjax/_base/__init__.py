@@ -1,0 +1,1 @@
+"""Errors, size caps, tolerances and the choices of options: each once."""

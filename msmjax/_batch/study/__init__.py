@@ -1,1 +1,0 @@
-"""Runs a simulation study: its device programs, chunks, executors and checkpoints."""

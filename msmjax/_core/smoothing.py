@@ -1,0 +1,89 @@
+"""Kernel weights, and the direct plug-in bandwidth."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from msmjax._core.risk import ratio
+from msmjax._core.sample import Weights
+
+
+def _polynomial(power: int) -> Callable[[Array], Array]:
+    # The margin keeps a subject exactly one bandwidth away in the box, whatever the rounding.
+    return lambda u: jnp.where(jnp.abs(u) <= 1 + 1e-12, jnp.maximum(1 - u**2, 0) ** power, 0)
+
+
+def _gaussian(u: Array) -> Array:
+    # The far tail is dropped: derivatives divide by the square of a risk set made of it.
+    height = jnp.exp(-(u**2) / 2)
+    return jnp.where(height > float(jnp.finfo(u.dtype).tiny) ** (1 / 3), height, 0)
+
+
+# Shapes with a peak of 1; constants cancel in every estimator.
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "gaussian": _gaussian,
+    "epanechnikov": _polynomial(1),
+    "biweight": _polynomial(2),
+    "triweight": _polynomial(3),
+    "box": _polynomial(0),
+}
+# The fifth power of the bandwidth at which each kernel smooths alike: R(K) / mu2(K)^2.
+_CANONICAL = {
+    "gaussian": 1 / (2 * math.sqrt(math.pi)),
+    "epanechnikov": 15,
+    "biweight": 35,
+    "triweight": 9450 / 143,
+    "box": 9 / 2,
+}
+_BINS = 401
+# In bandwidths: out of every kernel's reach, and safe to square.
+_FAR = 100
+
+
+def kernel_weights(
+    weights: Weights, distance: Float[Array, " subject"], kernel: str, *, local_linear: bool
+) -> Weights:
+    """`weights` localised at a point, given each subject's distance from it in bandwidths."""
+    u = jnp.clip(distance, -_FAR, _FAR).astype(weights.dtype)[:, None]
+    local = weights * KERNELS[kernel](u)
+    if not local_linear:
+        return local
+    total = local.sum(axis=0, keepdims=True)
+    mean = ratio((local * u).sum(axis=0, keepdims=True), total)
+    spread = ratio((local * (u - mean) ** 2).sum(axis=0, keepdims=True), total)
+    # With one covariate value in the window no line can be fitted, and the local mean remains.
+    spread = jnp.where(spread > 100 * jnp.finfo(spread.dtype).eps * mean**2, spread, 0)
+    return local * (1 - ratio(mean, spread) * (u - mean))
+
+
+def plug_in_bandwidth(
+    values: Float[Array, " subject"],
+    counts: Float[Array, " subject"],
+    scale: Float[Array, ""],
+    kernel: str,
+) -> Float[Array, ""]:
+    """The two-stage direct plug-in of Wand and Jones (1995, section 3.6.1), on binned data.
+
+    `scale` is the smaller of the standard deviation and the interquartile range over 1.349.
+    """
+    n = counts.sum()
+    low = jnp.where(counts > 0, values, jnp.inf).min()
+    width = (jnp.where(counts > 0, values, -jnp.inf).max() - low) / (_BINS - 1)
+    position = jnp.where(counts > 0, (values - low) / width, 0)
+    left = jnp.minimum(position.astype(jnp.int32), _BINS - 2)
+    share = position - left
+    binned = jnp.zeros(_BINS).at[left].add(counts * (1 - share)).at[left + 1].add(counts * share)
+    pairs = jnp.correlate(binned, binned, mode="full")
+    lags = jnp.arange(1 - _BINS, _BINS) * width / scale
+
+    def functional(hermite: list[float], pilot: Array) -> Array:
+        """The mean over pairs of a derivative of the normal density."""
+        u = lags / pilot
+        terms = jnp.polyval(jnp.asarray(hermite), u**2) * jnp.exp(-(u**2) / 2)
+        return pairs @ terms / (math.sqrt(2 * math.pi) * n**2 * pilot ** (2 * len(hermite) - 1))
+
+    psi6 = functional([1.0, -15.0, 45.0, -15.0], (2 * math.sqrt(2) ** 9 / (7 * n)) ** (1 / 9))
+    psi4 = functional([1.0, -6.0, 3.0], (-3 * math.sqrt(2 / math.pi) / (psi6 * n)) ** (1 / 7))
+    return scale * (_CANONICAL[kernel] / (psi4 * n)) ** (1 / 5)

@@ -1,0 +1,90 @@
+"""From a table's cells to Histories, with an account of every option, column and row."""
+
+from dataclasses import replace
+
+from msmjax._base.errors import DataError
+from msmjax._data.advice import MissingValues
+from msmjax._data.assemble import assemble
+from msmjax._data.header import folded
+from msmjax._data.histories import Histories
+from msmjax._data.layouts.choose import READERS, choose, implied_standard, is_role
+from msmjax._data.layouts.standards import require_rows_in_use
+from msmjax._data.missing import whole_subjects
+from msmjax._data.options import Options, spelled
+from msmjax._data.roles import column_roles
+from msmjax._data.spellings import CENSORING
+from msmjax._data.table import OtherRows, Remark, Table
+
+# These concern the file, whose reader answers for them.
+_OF_THE_FILE = ("decimal", "encoding", "sheet")
+# These answer a question that some tables do not raise, so the result is right without them.
+_HARMLESS = {
+    "short_follow_up": "this layout has one end of follow-up for each subject",
+    "date_order": "the times are not dates",
+}
+
+
+def interpret(cells: Table, options: Options) -> tuple[Histories, list[str]]:
+    """The histories, and the warnings that are due. `cells` is left as it was."""
+    table = cells.afresh(options)
+    if standard := implied_standard(table):
+        table = table.afresh(standard.applied_to(options), options)
+    if not len(table):
+        raise DataError("The table has a header but no rows. Add the subjects below it.")
+    remarks: list[Remark] = []
+    while True:
+        try:
+            layout = choose(table)
+            if standard:
+                require_rows_in_use(table, standard)
+            data = assemble(table, READERS[layout](table))
+            break
+        except MissingValues as fault:
+            if options.missing != "drop":
+                raise
+            unwanted = whole_subjects(table, fault)
+        except OtherRows as rows:
+            unwanted = rows
+        remarks.append(unwanted.remark)
+        table = table.without(unwanted.rows)
+        if not len(table):
+            raise DataError(f"{unwanted.remark.text} No row is left.")
+    _account_for_options(table, layout)
+    remarks += table.remarks
+    data = replace(
+        data,
+        layout=f"the {layout} layout" + (f", from {standard.name}" if standard else ""),
+        numbered="states" in table.implied,
+        roles=column_roles(table, layout),
+        notes=tuple(remark.text for remark in remarks),
+    )
+    return data, [remark.text for remark in remarks if remark.warns]
+
+
+def _account_for_options(table: Table, layout: str) -> None:
+    """An option that nothing acted on is refused, so a new layout cannot ignore one."""
+    for name, value in table.given.given().items():
+        censors_nobody = name == "censored" and {*map(folded, value)} <= CENSORING
+        if name in (*table.honoured, *_OF_THE_FILE) or censors_nobody:
+            continue
+        if name not in _HARMLESS:
+            raise DataError(
+                f"{spelled(name, value)} does not apply to this table, which was read as the "
+                f"{layout} layout with {_used(table)}. Leave the option out, or give the column "
+                "that it is meant for a role with columns= (--columns)."
+            )
+        table.warn(f"{spelled(name, value)} has no effect: {_HARMLESS[name]}. Leave it out.")
+    names = {folded(name) for name in table.names}
+    for role, column in (table.given.columns or {}).items():
+        option = spelled("columns", {role: column})
+        if table.has(folded(role)) and table.position(folded(role)) not in table.used:
+            raise DataError(
+                f"{option} does not apply: the {layout} layout was read with {_used(table)}. "
+                "Leave it out, or choose another layout with layout= (--layout)."
+            )
+        if not table.has(folded(role)) and folded(role) not in names and not is_role(table, role):
+            table.warn(f"{option} has no effect: no column or role is called so. Leave it out.")
+
+
+def _used(table: Table) -> str:
+    return "the columns " + ", ".join(repr(table.names[at]) for at in sorted(table.used))

@@ -1,0 +1,50 @@
+"""A keyword that a public function does not have is refused with the nearest one that exists."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from difflib import SequenceMatcher
+from functools import wraps
+from typing import ParamSpec, TypeVar, get_args
+
+from msmjax._data.options import Options
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_READING = [field.name for field in fields(Options)]
+# What R's packages call them.
+_SYNONYMS = {"strata": "by", "group": "by", "alpha": "level", "b": "n_boot", "na_action": "missing"}
+
+
+def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    known: list[str] = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            (options,) = get_args(parameter.annotation)
+            known += options.__annotations__
+        elif parameter.name != "self":
+            known.append(parameter.name)
+
+    @wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        for name in keywords:
+            if name not in known:
+                advice = _advice(name, known, reads="data" in known)
+                raise TypeError(f"Unknown option {name!r} of {function.__name__}. {advice}")
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def _advice(name: str, known: Sequence[str], *, reads: bool) -> str:
+    def likeness(option: str) -> float:
+        synonym = _SYNONYMS.get(name.lower()) == option
+        return 1 if synonym else SequenceMatcher(None, name.lower(), option).ratio()
+
+    nearest = max(known, key=likeness)
+    reading = max(_READING, key=likeness)
+    if reads and likeness(reading) > max(likeness(nearest), 0.8):
+        lead = "It is" if reading == name else f"The nearest is {reading!r},"
+        return f"{lead} an option for reading: pass msmjax.read(source, {reading}=...) as the data."
+    return f"The nearest is {nearest!r}."

@@ -1,0 +1,50 @@
+"""The long layout: a row per stay, with the states it goes from and to."""
+
+import numpy as np
+
+from msmjax._data.assemble import Draft
+from msmjax._data.layouts import chains
+from msmjax._data.layouts.state_columns import StateColumns
+from msmjax._data.states import in_order
+from msmjax._data.stays import CENSORED, Stays, opens, subset
+from msmjax._data.subjects import subjects
+from msmjax._data.table import Table
+from msmjax._data.times import merged, read_times
+
+
+def read_long(table: Table) -> Draft:
+    stop = "exit" if table.has("exit") else "time"
+    if not table.has("entry"):
+        chains.require_no_start(table, "entry")
+    start = "entry" if table.has("entry") else None
+    times = merged(table, read_times(table, [start, stop] if start else [stop], start=start))
+    has_entry, exit = "entry" in times, times[stop]
+    subject, ids = subjects(table)
+    columns = StateColumns(table)
+    source = columns.occupied("from")
+    target = columns.entered("to", chains.last_rows(subject, exit), zero_is_mark=False)
+    target[target == source] = CENSORED
+    entry = times.get("entry", exit)
+    if has_entry:
+        chains.require_forward(table, entry, exit, ("entry", stop))
+    records, row = in_sequence(Stays(subject, entry, exit, source, target))
+    if has_entry:
+        chains.require_unbroken(table, records, row, ("entry", stop))
+    else:
+        previous = np.roll(records.exit, 1)
+        records = records._replace(entry=np.where(opens(records.subject), 0.0, previous))
+    chains.require_linked(table, records, row, "from", "to")
+    records, states = in_order(records, columns.found, table.options)
+    return Draft(states, records, row, times.get("truncation"), (subject, ids))
+
+
+def in_sequence(rows: Stays) -> tuple[Stays, np.ndarray]:
+    """The rows as they happened, and where each came from."""
+    if chains.is_ordered(rows.subject, rows.entry) and chains.is_ordered(rows.subject, rows.exit):
+        records, row = rows, np.arange(len(rows.exit))
+    else:
+        row = chains.time_order(rows.subject, chains.middle(rows.entry, rows.exit))
+        records = subset(rows, row)
+    if (order := chains.chain_order(records)) is not None:
+        return subset(records, order), row[order]
+    return records, row

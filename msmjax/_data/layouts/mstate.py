@@ -1,0 +1,77 @@
+"""The mstate layout: a row for each move that a stay could have ended in."""
+
+import numpy as np
+
+from msmjax._base.errors import listed
+from msmjax._data import cells
+from msmjax._data.assemble import Draft, changes
+from msmjax._data.layouts import chains
+from msmjax._data.layouts.long import in_sequence
+from msmjax._data.layouts.state_columns import StateColumns
+from msmjax._data.outcomes import flags
+from msmjax._data.states import positions, renumbered
+from msmjax._data.stays import CENSORED, Stays, observed_edges, opens, subset
+from msmjax._data.subjects import subjects
+from msmjax._data.table import Table
+from msmjax._data.times import merged, read_times
+
+_TIMES = ("Tstart", "Tstop")
+
+
+def read_mstate(table: Table) -> Draft:
+    times = merged(table, read_times(table, _TIMES, start="Tstart"))
+    entry, exit = times["Tstart"], times["Tstop"]
+    chains.require_forward(table, entry, exit, _TIMES)
+    subject, ids = subjects(table)
+    columns = StateColumns(table)
+    source, target = columns.occupied("from"), columns.occupied("to")
+    (moved,) = flags(table, ["status"])
+
+    order = chains.time_order(subject * len(columns.found) + source, chains.middle(entry, exit))
+    leads = np.any([opens(key[order]) for key in (subject, source, entry, exit)], axis=0)
+    stay = np.empty_like(order)
+    stay[order] = np.cumsum(leads) - 1
+    table.refuse(
+        moved & (np.bincount(stay, moved)[stay] > 1),
+        f"Column {table.name('status')} is 1 more than once for one stay",
+        "A stay ends in one move at most: correct the flags, or remove repeated rows.",
+    )
+    row = order[leads]
+    row[stay[moved]] = np.flatnonzero(moved)
+    _set_aside_columns_of_moves(table, row[stay])
+
+    rows = Stays(subject, entry, exit, source, np.where(moved, target, CENSORED))
+    records, sequence = in_sequence(subset(rows, row))
+    row = row[sequence]
+    chains.require_unbroken(table, records, row, _TIMES)
+    chains.require_linked(table, records, row, "from")
+    records = chains.without_repeats(table, records, row, "to")
+    position, states = positions(records, columns.found, table.options)
+    # The rows list every possible move, seen or not.
+    possible = rows._replace(target=np.where(target == source, CENSORED, target))
+    edges = observed_edges(renumbered(possible, position), len(states))
+    records = renumbered(records, position)
+    return Draft(states, records, row, times.get("truncation"), (subject, ids), edges)
+
+
+def _set_aside_columns_of_moves(table: Table, leader: np.ndarray) -> None:
+    for role in ("trans", "time"):
+        if table.has(role):
+            table.used[table.position(role)] = "not needed"
+    shared = {table.position(role) for role in ("count", "weight") if table.has(role)}
+    free = [at for at in table.unused if at not in shared]
+    if differing := [at for at in free if changes(table.at(at), leader)]:
+        table.used |= dict.fromkeys(differing, "left out")
+        table.warn(
+            "Left out the columns that differ between the rows of one stay: "
+            f"{listed([repr(table.names[at]) for at in differing])}."
+        )
+    for role in ("count", "weight"):
+        if table.has(role):
+            codes, _ = cells.distinct(table.peek(role))
+            table.refuse(
+                codes != codes[leader],
+                f"Column {table.name(role)} differs between the rows of one stay",
+                f"Give it one value per stay, or use {table.call(columns={role: None})} if it "
+                "is a covariate.",
+            )

@@ -1,0 +1,100 @@
+"""Stays, and the rule that turns recorded rows into the stays that estimators see."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+CENSORED = -1
+
+Edges = tuple[tuple[int, int], ...]
+
+
+class Stays(NamedTuple):
+    """Periods spent in one state, ordered by subject and then as they happened.
+
+    Subjects and states are positions, counted from 0. `target` is the state entered at `exit`,
+    or CENSORED when no move was seen there.
+    """
+
+    subject: Int[np.ndarray, " stay"]
+    entry: Float[np.ndarray, " stay"]
+    exit: Float[np.ndarray, " stay"]
+    source: Int[np.ndarray, " stay"]
+    target: Int[np.ndarray, " stay"]
+
+
+def subset(stays: Stays, which: np.ndarray) -> Stays:
+    return Stays(*(field[which] for field in stays))
+
+
+def opens(group: np.ndarray) -> Bool[np.ndarray, " item"]:
+    """Which items are the first of a run of equal values."""
+    first = np.ones(len(group), bool)
+    np.not_equal(group[1:], group[:-1], out=first[1:])
+    return first
+
+
+def closes(first: Bool[np.ndarray, " item"]) -> Bool[np.ndarray, " item"]:
+    """Which items are the last of their run, given which are the first."""
+    last = np.ones_like(first)
+    last[:-1] = first[1:]
+    return last
+
+
+def state_after(stays: Stays) -> Int[np.ndarray, " stay"]:
+    return np.where(stays.target == CENSORED, stays.source, stays.target)
+
+
+def first_states(stays: Stays) -> Int[np.ndarray, " subject"]:
+    return stays.source[opens(stays.subject)]
+
+
+def once_in(stays: Stays, states: Sequence[int]) -> Bool[np.ndarray, " stay"]:
+    """Each subject's first stay in one of these states, and all its later ones."""
+    inside = np.isin(stays.source, states)
+    total = np.cumsum(inside)
+    return total > (total - inside)[opens(stays.subject)][stays.subject]
+
+
+def observed_edges(stays: Stays, n_states: int) -> Edges:
+    counts = np.bincount(stays.source * (n_states + 1) + stays.target + 1)
+    pairs = (divmod(code, n_states + 1) for code in np.flatnonzero(counts).tolist())
+    return tuple((source, target - 1) for source, target in pairs if target)
+
+
+def earlier_moves_at_instant(records: Stays) -> Int[np.ndarray, " stay"]:
+    """For each record, the number of moves at its exit time up to and including its own, less 1."""
+    instant = opens(records.subject) | (records.exit > records.entry)
+    if instant.all():
+        return np.zeros(len(instant), int)
+    moved = records.target != CENSORED
+    total = np.cumsum(moved)
+    before = (total - moved)[instant][np.cumsum(instant) - 1]
+    return np.maximum(total - before - 1, 0)
+
+
+def join_splits(stays: Stays) -> Stays:
+    """Join the rows of a stay that was split over several."""
+    first = opens(stays.subject)
+    first[1:] |= stays.target[:-1] != CENSORED
+    if first.all():
+        return stays
+    last = closes(first)
+    return subset(stays, first)._replace(exit=stays.exit[last], target=stays.target[last])
+
+
+def single_jumps(records: Stays) -> tuple[Stays, Bool[np.ndarray, " record"]]:
+    """The records with the moves at one instant made a single jump, and which of them remain."""
+    kept = opens(records.subject) | (records.exit > records.entry)
+    if not kept.all():
+        reached = state_after(records)[closes(kept)]
+        records = subset(records, kept)
+        records = records._replace(target=np.where(reached == records.source, CENSORED, reached))
+    return records, kept
+
+
+def collapse(records: Stays) -> Stays:
+    """Make the moves at one instant a single jump, then join split stays."""
+    return join_splits(single_jumps(records)[0])

@@ -1,0 +1,1 @@
+"""Resampling, influence values, confidence intervals and contrasts, for any statistic."""

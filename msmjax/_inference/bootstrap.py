@@ -1,0 +1,104 @@
+"""The bootstrap of any statistic: replicates as count vectors, in chunks, on all cores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from msmjax._backend.chunking import Plan
+from msmjax._backend.programs import UNSPLIT, Packed, Program
+from msmjax._backend.threads import Output, in_threads, on_each_device, with_progress
+from msmjax._estimators.statistic import Statistic, Values
+from msmjax._inference.resampler import Units
+
+
+def replicate_values(
+    work: Packed[tuple[Statistic, Units]], numbers: Int[Array, " replicate"]
+) -> tuple[Values, list[Bool[Array, " point"]]]:
+    """The replicates with these numbers, and the points at which any of them changes."""
+    statistic, units = work.tree
+    values = statistic(units.weigh(units.draw(numbers).astype(units.count.dtype)))
+    return values, [(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves]
+
+
+bootstrap_chunk = Program(replicate_values, UNSPLIT)
+
+
+class Chunk(NamedTuple):
+    """Step functions repeat themselves, so only the rows that differ from the last are kept."""
+
+    distinct: Float[np.ndarray, "row replicate"]
+    is_new: Bool[np.ndarray, " cell"]
+    row_of_cell: Int[np.ndarray, " cell"]
+    status: Int[np.ndarray, " replicate"]
+
+    def at(self, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, "cell replicate"]:
+        return self.distinct.take(self.row_of_cell[cells], axis=0)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Bootstrap values. Cells run through the points of one curve after another."""
+
+    chunks: list[Chunk]
+    n_boot: int
+
+    @property
+    def estimate(self) -> Float[np.ndarray, " cell"]:
+        first = self.chunks[0]
+        return first.distinct[:, 0][first.row_of_cell].astype(float)
+
+    @property
+    def status(self) -> Int[np.ndarray, " replicate"]:
+        """The status of the sample itself, then that of each replicate."""
+        return np.concatenate([chunk.status for chunk in self.chunks])[: self.n_boot + 1]
+
+    @property
+    def _share_rows(self) -> bool:
+        return all(chunk.is_new is self.chunks[0].is_new for chunk in self.chunks)
+
+    @property
+    def is_new(self) -> Bool[np.ndarray, " cell"]:
+        """False where every replicate has the value it had in the cell before."""
+        if self._share_rows:
+            return self.chunks[0].is_new
+        return np.logical_or.reduce([chunk.is_new for chunk in self.chunks])
+
+    def at(self, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, "cell replicate"]:
+        rows = self.chunks[0].row_of_cell[cells]
+        if self._share_rows and (np.diff(rows) == 1).all():
+            parts = [chunk.distinct[rows[0] : rows[-1] + 1] for chunk in self.chunks]
+        else:
+            parts = [chunk.at(cells) for chunk in self.chunks]
+        return np.concatenate(parts, axis=1, dtype=float)[:, 1 : self.n_boot + 1]
+
+
+def in_chunks(chunk: Callable[[int, np.ndarray], Output], n_boot: int, plan: Plan) -> list[Output]:
+    """`chunk(index, numbers)` for consecutive replicate numbers, from -1 until `n_boot` is met."""
+    size = plan.chunk_size
+    numbers = np.arange(-1, -(-(n_boot + 1) // size) * size - 1, dtype=np.int32).reshape(-1, size)
+    chunks = in_threads(lambda k: chunk(k, numbers[k]), range(len(numbers)), workers=plan.workers)
+    return list(with_progress(chunks, len(numbers), "bootstrap"))
+
+
+def bootstrap(
+    statistic: Statistic, units: Units, n_points: int, n_boot: int, plan: Plan
+) -> Replicates:
+    """Replicates at the first `n_points` points; the rest are padding."""
+    copies, size = on_each_device(Packed.of((statistic, units))), plan.chunk_size
+
+    def chunk(index: int, numbers: np.ndarray) -> Chunk:
+        values, changes = bootstrap_chunk(copies[index % len(copies)], numbers)
+        is_new = np.ones((len(changes), n_points), bool)
+        for flags, changed in zip(is_new, changes, strict=True):
+            flags[1:] = np.asarray(changed)[: n_points - 1]
+        row_of_cell = np.cumsum(is_new, dtype=np.int32) - 1
+        distinct = np.empty((row_of_cell[-1] + 1, size), units.count.dtype)
+        for flags, row, curve in zip(is_new, row_of_cell[::n_points], values.curves, strict=True):
+            kept = np.flatnonzero(flags)
+            np.asarray(curve).take(kept, axis=0, out=distinct[row : row + len(kept)], mode="clip")
+        return Chunk(distinct, is_new.ravel(), row_of_cell, np.asarray(values.status))
+
+    return Replicates(in_chunks(chunk, n_boot, plan), n_boot)

@@ -1,1 +1,0 @@
-"""Sorted samples, running sums and products, and Newton's method."""

@@ -1,0 +1,1 @@
+"""Regression models: their rows, their likelihoods and their predictions."""

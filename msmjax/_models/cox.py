@@ -1,0 +1,230 @@
+"""Cox's partial likelihood for many sets of weights at once, in time and memory linear in rows."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from msmjax._backend.scans import running_sum
+from msmjax._base.choices import CoxTies
+from msmjax._core.newton import Coefficients, Evaluation, Information, maximise, solve
+from msmjax._core.risk import OnGrid, PerStay, ratio, rows, sum_into
+from msmjax._models.efron import TieSums, tie_sums
+
+Means = Float[Array, "slot term replicate"]
+
+# A batched matrix product first moves the replicates to the front, which for a few terms costs
+# several times more than writing out the products of all pairs.
+_MOST_WRITTEN_OUT = 12
+
+
+class CoxRows(eqx.Module):
+    """A row is at risk in the slots after `entry_slot`, up to and including `exit_slot`.
+
+    Any grid of ordered times will do, and the event times alone are the fastest. Rows that are
+    never at risk, such as padding, are ignored; their covariates must still be finite.
+    """
+
+    covariates: Float[Array, "stay term"]
+    # None when every row is at risk from slot 1.
+    entry_slot: Int[Array, " stay"] | None
+    exit_slot: Int[Array, " stay"]
+    event: Bool[Array, " stay"]
+    n_slots: int = eqx.field(static=True)
+    ties: CoxTies = eqx.field(static=True, default="efron")
+    # A weight stands for weight / sampling_weight tied people, whom Efron's rule counts.
+    sampling_weight: Float[Array, " stay"] | None = None
+
+    @property
+    def watched(self) -> Bool[Array, " stay"]:
+        return self.exit_slot > (0 if self.entry_slot is None else self.entry_slot)
+
+    def while_at_risk(self, values: Float[Array, "slot ..."]) -> Float[Array, "stay ..."]:
+        """Each row's sum over the slots in which it is at risk. Slot 0 must hold 0."""
+        total = running_sum(values)
+        before = 0 if self.entry_slot is None else rows(total, self.entry_slot)
+        return rows(total, self.exit_slot) - before
+
+
+class CoxFit(NamedTuple):
+    coefficients: Coefficients
+    # Its inverse is the model-based covariance, when the weights count people.
+    information: Information
+    log_likelihood: Float[Array, " replicate"]
+    # Covariates x have the hazard increments `hazard * exp(x @ coefficients - offset)`.
+    hazard: OnGrid
+    # Likewise the chance of the move at each time: the events over the whole risk set. Efron's
+    # hazard is larger, because it lets tied events thin their own risk set, and can exceed 1.
+    chance: OnGrid
+    offset: Float[Array, " replicate"]
+    converged: Bool[Array, " replicate"]
+    # The likelihood levels off while these coefficients run to infinity.
+    unbounded: Bool[Array, "term replicate"]
+    # Within the risk sets, these terms are constant or follow from the earlier ones.
+    aliased: Bool[Array, "term replicate"]
+
+
+class _RiskSets(NamedTuple):
+    """The k-th tied event is compared with the mean `event_mean + q[k] * gap`: see `TieSums`."""
+
+    risk: PerStay
+    offset: Float[Array, " replicate"]
+    total: OnGrid
+    event_total: OnGrid
+    event_mean: Means
+    gap: Means
+    q: TieSums
+
+
+class _Likelihood:
+    """The terms are centred and have a range of 1, so that one tolerance suits them all."""
+
+    def __init__(self, data: CoxRows, weights: PerStay) -> None:
+        watched, dtype = data.watched[:, None], weights.dtype
+        low = jnp.min(data.covariates, axis=0, where=watched, initial=jnp.inf)
+        high = jnp.max(data.covariates, axis=0, where=watched, initial=-jnp.inf)
+        self.spread = jnp.where(high > low, high - low, 1).astype(dtype)
+        mean = ratio((data.covariates * watched).sum(axis=0), watched.sum())
+        self.centre = jnp.where(high == low, low, mean).astype(dtype)
+        self.x = (watched * (data.covariates - self.centre[None]) / self.spread[None]).astype(dtype)
+        self.data, self.weights = data, weights * watched
+        self.event = (data.event[:, None] & watched).astype(dtype)
+        moved = self.weights * self.event
+        self.observed = self.x.T @ moved
+        self.events = self.tied = sum_into(data.n_slots, data.exit_slot, moved)
+        if data.sampling_weight is not None:
+            people = ratio(moved, data.sampling_weight.astype(dtype)[:, None])
+            self.tied = sum_into(data.n_slots, data.exit_slot, people)
+
+    def risk_sets(self, coefficients: Coefficients) -> _RiskSets:
+        data, size = self.data, self.data.n_slots
+        predictor = jnp.where(self.weights > 0, self.x @ coefficients, -jnp.inf)
+        offset = predictor.max(axis=0, initial=0)
+        risk = jnp.exp(predictor - offset[None])
+        with_ones = jnp.pad(self.x, ((0, 0), (1, 0)), constant_values=1)
+        moments = with_ones[:, :, None] * (self.weights * risk)[:, None]
+        exits = sum_into(2 * size, data.exit_slot + size * data.event, moments)
+        moved, net = exits[size:], exits[:size] + exits[size:]
+        if data.entry_slot is not None:
+            net -= sum_into(size, data.entry_slot, moments)
+        at_risk = running_sum(net, reverse=True)
+        # Entries cancel exits only to rounding, which must not leave less than the events.
+        at_risk = jnp.where(at_risk[:, :1] > moved[:, :1], at_risk, moved)
+        total = jnp.where(self.events > 0, at_risk[:, 0], 1)
+        event_mean = moved[:, 1:] * ratio(jnp.ones_like(total), moved[:, 0])[:, None]
+        gap = at_risk[:, 1:] * (1 / total)[:, None] - event_mean
+        q = TieSums(jnp.ones_like(total), jnp.ones_like(total), jnp.zeros_like(total))
+        if data.ties == "efron":
+            q = tie_sums(moved[:, 0] / total, jnp.maximum(self.tied, 1))
+        return _RiskSets(risk, offset, total, moved[:, 0], event_mean, gap, q)
+
+    def hazard(self, sets: _RiskSets) -> OnGrid:
+        return self.events * sets.q.first / sets.total
+
+    def expected(self, sets: _RiskSets) -> PerStay:
+        """Each row's expected events. A tied event is only partly at risk in its own slot."""
+        exposure = self.data.while_at_risk(self.hazard(sets))
+        if self.data.ties == "efron":
+            spared = ratio(self.events * (sets.q.first - 1), sets.event_total)
+            exposure -= self.event * rows(spared, self.data.exit_slot)
+        return sets.risk * exposure
+
+    def evaluate(self, coefficients: Coefficients, sets: _RiskSets, ridge: float) -> Evaluation:
+        """`ridge` adds that share of the uncentred second moments to the information."""
+        x, events, q = self.x, self.events, sets.q
+        value = (self.observed * coefficients).sum(axis=0)
+        value -= (events * (jnp.log(sets.total) + sets.offset[None] - q.log)).sum(axis=0)
+        expected = self.weights * self.expected(sets)
+        squares = _weighted_squares(expected, x[:, :, None])
+        mean = sets.event_mean + q.first[:, None] * sets.gap
+        information = squares * (1 + ridge * jnp.eye(x.shape[1], dtype=x.dtype))[:, :, None]
+        information -= _weighted_squares(events, mean)
+        if ridge > 0:
+            # A rare category that a resample lacks is so near its centre that the share is nothing.
+            floor = ridge / 100 * events.sum(axis=0)[None, None]
+            information += floor * jnp.eye(x.shape[1], dtype=x.dtype)[:, :, None]
+        if self.data.ties == "efron":
+            information -= _weighted_squares(events * (q.second - q.first**2), sets.gap)
+        value = jnp.where(jnp.isfinite(value + information.sum(axis=(0, 1))), value, jnp.nan)
+        return Evaluation(value, self.observed - x.T @ expected, information)
+
+
+def _weighted_squares(
+    weights: Float[Array, "row replicate"], values: Float[Array, "row term #replicate"]
+) -> Information:
+    (size, n_terms, n_versions), n_replicates = values.shape, weights.shape[1]
+    shape = (n_terms, n_terms, n_replicates)
+    if n_replicates == 1 or n_terms > _MOST_WRITTEN_OUT:
+        weighted = weights[:, None] * values
+        if n_versions == 1:
+            return (values[:, :, 0].T @ weighted.reshape(size, -1)).reshape(shape)
+        return jnp.einsum("spr,sqr->pqr", weighted, values)
+    products = values[:, :, None] * values[:, None]
+    if n_versions == 1:
+        return (products.reshape(size, -1).T @ weights).reshape(shape)
+    return (weights[:, None, None] * products).sum(axis=0)
+
+
+def fit_cox(
+    data: CoxRows,
+    weights: PerStay,
+    start: Float[Array, " term"] | None = None,
+    max_steps: int = 100,
+) -> CoxFit:
+    """Maximise the partial likelihood for each column of weights. Not differentiable.
+
+    A weight of c equals c copies of the row, unless `data.sampling_weight` says otherwise.
+    """
+    model = _Likelihood(data, weights)
+    spread = model.spread[:, None]
+    coefficients = jnp.zeros_like(model.observed)
+    if start is not None:
+        coefficients += start.astype(weights.dtype)[:, None] * spread
+    events = model.events.sum(axis=0)
+    converged, unbounded = jnp.ones(events.shape, bool), jnp.zeros(coefficients.shape, bool)
+    aliased, has_terms = unbounded, coefficients.shape[0] > 0
+    if has_terms:
+        # The ridge keeps rounding from moving a term that the data says nothing about.
+        coefficients, converged, unbounded, _ = maximise(
+            lambda trial: model.evaluate(trial, model.risk_sets(trial), 1e-12),
+            coefficients,
+            10 * events + 1000 * ratio(events, model.tied.sum(axis=0)),
+            max_steps=max_steps,
+        )
+    sets = model.risk_sets(coefficients)
+    value, score, information = model.evaluate(coefficients, sets, 0)
+    if has_terms:
+        aliased = solve(model.evaluate(coefficients, sets, -1e-11).information, score)[1]
+    return CoxFit(
+        coefficients / spread,
+        information * spread[:, None] * spread[None],
+        value,
+        model.hazard(sets),
+        model.events / sets.total,
+        sets.offset + (model.centre / model.spread) @ coefficients,
+        converged & jnp.isfinite(value),
+        unbounded,
+        aliased & ~unbounded,
+    )
+
+
+def score_residuals(
+    data: CoxRows, weights: PerStay, coefficients: Coefficients
+) -> Float[Array, "stay term replicate"]:
+    """Each row's part of the score, per unit of its weight (Therneau and Grambsch 2000, §4.5).
+
+    Summed within subjects and weighted, their squares are the middle of the robust covariance.
+    """
+    model = _Likelihood(data, weights)
+    sets = model.risk_sets(coefficients * model.spread[:, None])
+    first, second = sets.q.first[:, None], sets.q.second[:, None]
+    mean = sets.event_mean + first * sets.gap
+    scaled_mean = first * sets.event_mean + second * sets.gap
+    exposure = data.while_at_risk((model.events / sets.total)[:, None] * scaled_mean)
+    spared = ratio(model.events, sets.event_total)[:, None] * (scaled_mean - mean)
+    event, x = model.event[:, None], model.x[:, :, None]
+    exposure -= event * rows(spared, data.exit_slot)
+    residuals = event * (x - rows(mean, data.exit_slot))
+    residuals += sets.risk[:, None] * exposure - x * model.expected(sets)[:, None]
+    return residuals * model.spread[None, :, None]

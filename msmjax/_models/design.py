@@ -1,0 +1,170 @@
+"""From covariates to the columns of a model, the same way for the data and for new patients."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from msmjax._base.errors import DataError, listed
+from msmjax._models.formula import ELEMENTWISE, Formula
+
+Matrix = Float[np.ndarray, "row term"]
+# Names the rows under a mask, as in "subjects 3, 8".
+Who = Callable[[Bool[np.ndarray, " row"]], str]
+_MOST_LEARNING_ROWS = 2_000_000
+_LARGEST_VALUE = 1e100
+
+
+def _functions() -> dict[str, Any]:
+    from formulaic.transforms import TRANSFORMS, natural_cubic_spline, stateful_transform
+
+    @stateful_transform
+    def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
+        # Without the constraint the basis holds a constant, which is the baseline's part.
+        return natural_cubic_spline(x, df=df, knots=knots, constraints="center", _state=_state)
+
+    maths = {name: getattr(np, name) for name in ELEMENTWISE if "." not in name}
+    return maths | {"ns": ns, "factor": TRANSFORMS["C"]}
+
+
+def _label(value: Hashable) -> str:
+    """The text by which 1, 1.0 and "1" are one category."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value)) if whole else str(value)  # type: ignore[call-overload]
+
+
+def _require_values(name: Hashable, column: pd.Series, who: Who) -> None:
+    if (missing := column.isna().to_numpy()).any():
+        raise DataError(f"Column {name!r} is missing for {who(missing)}. Fill in the values.")
+
+
+def _levels(name: Hashable, column: pd.Series, marked: bool, who: Who) -> list[Hashable] | None:
+    """The categories in order, or None for a column of numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return list(column.cat.remove_unused_categories().cat.categories)
+    column = column.infer_objects()
+    if column.dtype.kind in "mMc":
+        raise DataError(f"Column {name!r} holds {column.dtype}. Convert it to plain numbers.")
+    if column.dtype.kind in "biuf":
+        return sorted(column.unique().tolist()) if marked else None
+    found = pd.Series(column.unique())
+    words = found[pd.to_numeric(found, errors="coerce").isna()]
+    if not marked and len(found) > 10 and 0 < len(words) < len(found) / 4:
+        raise DataError(
+            f"Column {name!r} holds numbers, but {listed([repr(word) for word in words])} for "
+            f"{who(column.isin(words).to_numpy())}. Correct it, or use C({name}) for categories."
+        )
+    return sorted(found.tolist(), key=str)
+
+
+def _reference_first(name: Hashable, levels: list[Hashable], first: Hashable) -> list[Hashable]:
+    if _label(first) not in map(_label, levels):
+        raise DataError(
+            f"reference: column {name!r} has no category {first!r}. It has {listed(levels, 20)}."
+        )
+    return sorted(levels, key=lambda level: _label(level) != _label(first))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    formula: Formula
+    # The categories of each categorical column; the first is the reference.
+    levels: dict[Hashable, list[Hashable]]
+    # formulaic's record of the encoding, with any knots and centres.
+    spec: Any = None
+
+    @staticmethod
+    def learn(
+        formula: Formula,
+        frame: pd.DataFrame,
+        count: Float[np.ndarray, " row"] | None,
+        reference: Mapping[Hashable, Hashable],
+        who: Who,
+    ) -> "Design":
+        for name, own in formula.own_references:
+            if name in reference and _label(reference[name]) != own:
+                raise DataError(
+                    f"Column {name!r} has the reference category {own!r} in the formula, and "
+                    f"{reference[name]!r} in reference. Keep one."
+                )
+        levels = {}
+        for name in formula.columns.values():
+            _require_values(name, frame[name], who)
+            marked = name in formula.marked_categorical or name in reference
+            if (found := _levels(name, frame[name], marked, who)) is None:
+                continue
+            if len(found) == 1:
+                raise DataError(
+                    f"Column {name!r} is constant: its only category is {found[0]!r}. "
+                    "Leave it out of the formula."
+                )
+            first = reference.get(name, found[0])
+            levels[name] = _reference_first(name, found, first)
+        formula.check_size({name: len(found) for name, found in levels.items()})
+        design = Design(formula, levels)
+        if not formula.columns:
+            return design
+        values = design._encoded(frame, who)
+        if not formula.learns:
+            values = values.iloc[:1]
+        elif count is not None:
+            repeats = np.ceil(count * min(1, _MOST_LEARNING_ROWS / count.sum())).astype(int)
+            values = values.take(np.repeat(np.arange(len(values)), repeats))
+        spec = design._evaluated(f"1+{formula.code}", values.reset_index(drop=True)).model_spec
+        return replace(design, spec=spec)
+
+    @property
+    def terms(self) -> list[str]:
+        names = [] if self.spec is None else self.spec.column_names[1:]
+        return [self.formula.restore(name) for name in names]
+
+    def matrix(self, frame: pd.DataFrame, who: Who) -> Matrix:
+        if self.spec is None:
+            return np.zeros((len(frame), 0))
+        values = np.asarray(self._evaluated(self.spec, self._encoded(frame, who)), float)[:, 1:]
+        for term, column in zip(self.terms, values.T, strict=True):
+            if (bad := ~(np.abs(column) < _LARGEST_VALUE)).any():
+                raise DataError(
+                    f"The term {term} is {column[bad][0]:g} for {who(bad)}. "
+                    "Correct the values, or change the formula."
+                )
+        return values
+
+    def _encoded(self, frame: pd.DataFrame, who: Who) -> pd.DataFrame:
+        """Floats and categoricals, under the names that formulaic sees."""
+        columns: dict[str, Any] = {}
+        for alias, name in self.formula.columns.items():
+            column = frame[name]
+            _require_values(name, column, who)
+            if name in self.levels:
+                known, (codes, found) = self.levels[name], pd.factorize(column)
+                position = {_label(level): k for k, level in enumerate(known)}
+                codes = np.array([position.get(_label(value), -1) for value in found])[codes]
+                bad, fix = codes < 0, f"an unseen category. The model knows {listed(known, 20)}"
+                columns[alias] = pd.Categorical.from_codes(codes, pd.Index(known))
+            else:
+                columns[alias] = pd.to_numeric(column, errors="coerce").to_numpy(float)
+                bad, fix = ~np.isfinite(columns[alias]), "not a finite number. Correct it"
+            if bad.any():
+                value = column[bad].tolist()[0]
+                raise DataError(f"Column {name!r} has {value!r} for {who(bad)}, which is {fix}.")
+        return pd.DataFrame(columns)
+
+    def _evaluated(self, spec: Any, values: pd.DataFrame) -> Any:
+        from formulaic import model_matrix
+        from formulaic.errors import FormulaicError
+
+        context = _functions() | self.formula.strings
+        try:
+            with np.errstate(all="ignore"):
+                return model_matrix(
+                    spec, values, context=context, na_action="ignore", output="numpy"
+                )
+        except (FormulaicError, ValueError, TypeError) as error:
+            cause = self.formula.restore(str(error.__cause__ or error).splitlines()[0])
+            raise DataError(
+                f"The formula {self.formula.text!r} cannot be computed: {cause}"
+            ) from None

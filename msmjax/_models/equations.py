@@ -1,0 +1,115 @@
+"""Each transition's formula, rows and columns."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msmjax._base.errors import DataError, listed
+from msmjax._core.graph import Edge
+from msmjax._data.histories import Histories
+from msmjax._data.stays import opens
+from msmjax._models.design import Design, Matrix
+from msmjax._models.formula import Formula, find_column
+from msmjax._models.spells import Spells, covariates_of, subjects_of
+
+# One formula for all transitions, or one for each; see `cox`.
+Formulas = str | Mapping[Any, str]
+Reference = Mapping[Hashable, Hashable]
+_OTHERS = "*"
+# Entries of one transition's matrix: 8 GB.
+_MAX_CELLS = 1_000_000_000
+
+
+def arrow(states: Sequence[Hashable], edge: Edge) -> str:
+    return f"{states[edge[0]]}->{states[edge[1]]}"
+
+
+def find_edge(name: Any, data: Histories, edges: Sequence[Edge]) -> Edge:
+    """The transition written as (1, 2) or "1->2"."""
+    ends = name.replace("→", "->").split("->") if isinstance(name, str) else name
+    wanted = [data.spelling(end) for end in ends] if isinstance(ends, tuple | list) else None
+    for edge in edges:
+        if wanted == [str(data.states[state]) for state in edge]:
+            return edge
+    known = listed([arrow(data.states, edge) for edge in edges], 20)
+    raise DataError(f"{name!r} is not a transition. Use one of {known}.")
+
+
+def columns_of(data: Histories) -> list[Hashable]:
+    return [*data.covariates.columns, *data.varying.columns]
+
+
+def formulas_by_edge(
+    data: Histories, edges: Sequence[Edge], given: Formulas
+) -> dict[Edge, Formula]:
+    if not edges:
+        raise DataError("Nobody moves to another state, so there is no transition to model.")
+    texts = given if isinstance(given, Mapping) else {_OTHERS: given}
+    parsed = {name: Formula.parse(text, columns_of(data)) for name, text in texts.items()}
+    shared = {formula.text: formula for formula in parsed.values()}
+    others = parsed.pop(_OTHERS, None) or Formula.parse("1", [])
+    own: dict[Edge, Formula] = {}
+    for name, formula in parsed.items():
+        if (edge := find_edge(name, data, edges)) in own:
+            raise DataError(f"Transition {arrow(data.states, edge)} has two formulas. Keep one.")
+        own[edge] = formula
+    chosen = {edge: own.get(edge, others) for edge in edges}
+    return {edge: shared.get(formula.text, formula) for edge, formula in chosen.items()}
+
+
+def used_columns(formulas: Sequence[Formula]) -> list[Hashable]:
+    return list(dict.fromkeys(name for formula in formulas for name in formula.columns.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The rows that bear on one transition."""
+
+    design: Design
+    spells: Spells
+    matrix: Matrix
+
+
+def build_equations(
+    data: Histories,
+    spells: Spells,
+    formulas: Mapping[Edge, Formula],
+    rows: Mapping[Edge, np.ndarray],
+    reference: Reference | None,
+) -> dict[Edge, Equation]:
+    """Transitions with the same formula share its categories and knots. `rows` masks the spells
+    that each one uses, and only those need their covariates."""
+    used, first_levels = used_columns(list(formulas.values())), {}
+    if not isinstance(reference, Mapping | None):
+        raise DataError(f"reference={reference!r} must be a mapping such as {{'rx': 'Obs'}}.")
+    for name, level in (reference or {}).items():
+        if (column := find_column(name, used)) is None:
+            raise DataError(f"reference: no formula uses a column {name!r}.")
+        first_levels[column] = level
+    equations = {}
+    for formula in dict.fromkeys(formulas.values()):
+        edges = [edge for edge in formulas if formulas[edge] is formula]
+        needed = np.logical_or.reduce([rows[edge] for edge in edges])
+        part, columns = spells.where(needed), list(formula.columns.values())
+        varies = any(name in data.varying for name in columns)
+        distinct = opens(part.subject) | varies
+        position, part = np.cumsum(distinct) - 1, part.where(distinct)
+        frame, who = covariates_of(data, part, columns), subjects_of(data, part)
+        count = None if data.count is None else data.count[part.subject]
+        if not len(frame):
+            raise DataError(
+                f"Nobody is at risk of {listed([arrow(data.states, edge) for edge in edges])}, "
+                f"so the formula {formula.text!r} cannot be fitted. Leave it out."
+            )
+        design = Design.learn(formula, frame, count, first_levels, who)
+        if len(position) * len(design.terms) > _MAX_CELLS:
+            raise DataError(
+                f"{len(position):,} rows of {len(design.terms)} terms are too many. Drop terms."
+            )
+        matrix = design.matrix(frame, who)
+        for edge in edges:
+            own = position[rows[edge][needed]]
+            equations[edge] = Equation(design, spells.where(rows[edge]), matrix[own])
+    return {edge: equations[edge] for edge in formulas}

@@ -1,0 +1,1 @@
+"""Statistics over simulated samples: programs, chunks, executors and checkpoints."""

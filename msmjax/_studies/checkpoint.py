@@ -1,0 +1,145 @@
+"""A folder of finished chunks: `study.json`, and an .npz file without pickle for each chunk."""
+
+import hashlib
+import json
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from msmjax._base.errors import DataWarning, listed, warn
+from msmjax._base.writing import atomically
+from msmjax._studies.job import Job
+from msmjax._studies.totals import FITS, INTERVALS, MOMENTS, Kept, Totals
+
+FORMAT, VERSION = "msmjax-study", 1
+_MANIFEST = "study.json"
+_CHUNK = re.compile(r"n(\d+)-(\d+)-(\d+)\.npz")
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
+
+
+def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
+    """The file appears whole or not at all, and is on the disk before it has its name."""
+    with atomically(path) as scratch, scratch.open("wb") as file:
+        fill(file)
+
+
+def _agree(ours: Any, theirs: Any) -> bool:
+    ours, theirs = np.array(ours, float), np.array(theirs, float)
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, study: dict[str, Any], probe: list[float | None]) -> None:
+        """`study` must equal the folder's; `probe`, what users' code gave, agree to rounding."""
+        self.folder, manifest = folder, folder / _MANIFEST
+        self.digest = hashlib.sha256(json.dumps(study, sort_keys=True).encode()).hexdigest()
+        folder.mkdir(parents=True, exist_ok=True)
+        if manifest.exists():
+            self._check(manifest, study, probe)
+            return
+        others = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
+        if not all(map(_CHUNK.fullmatch, others)):
+            raise ValueError(
+                f"The checkpoint folder {folder} holds other files ({listed(sorted(others))}). "
+                "Name a new or empty folder."
+            )
+        content = {"format": FORMAT, "version": VERSION, "study": study, "probe": probe}
+        _write(manifest, lambda file: file.write(json.dumps(content, indent=1).encode() + b"\n"))
+
+    def _check(self, manifest: Path, study: dict[str, Any], probe: list[float | None]) -> None:
+        try:
+            stored = json.loads(manifest.read_bytes())
+            is_newer = stored["format"] != FORMAT or stored["version"] > VERSION
+            if not is_newer:
+                theirs = dict(stored["study"])
+                differs = [k for k in sorted({*study, *theirs}) if study.get(k) != theirs.get(k)]
+                same_code = _agree(probe, stored["probe"])
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise ValueError(
+                f"{manifest} is damaged, or is not a study's. If the folder is this study's "
+                "checkpoint, delete that one file; the finished chunks will still be used."
+            ) from None
+        if is_newer:
+            raise ValueError(f"{manifest} has a format newer than this msmjax reads. Upgrade it.")
+        if differs:
+            key = differs[0]
+            there, here = (json.dumps(x.get(key))[:300] for x in (theirs, study))
+            why = f"it differs in {listed(differs)}. There {key} is {there}, and here {here}"
+        elif not same_code:
+            why = "your own scenario, estimator or presmoother now gives other values"
+        else:
+            return
+        raise ValueError(
+            f"The checkpoint {self.folder} belongs to another study: {why}. "
+            "Name another folder, or delete that one."
+        )
+
+    def save(self, job: Job, replicates: range, totals: Totals) -> None:
+        arrays: dict[str, Any] = {name: totals.of(name) for name in MOMENTS + INTERVALS}
+        arrays |= dict(zip(FITS, totals.fits.T, strict=True))
+        arrays["estimates"] = np.stack([totals.estimates(m) for m in range(len(totals.sums))])
+        arrays["chunk"] = np.array([job.n, replicates.start, replicates.stop])
+        path = self.folder / f"n{job.n}-{replicates.start:08d}-{replicates.stop:08d}.npz"
+        _write(path, lambda file: np.savez(file, study=self.digest, **arrays))
+
+    def _load(self, path: Path, job: Job, replicates: range) -> Totals:
+        totals = Totals.empty(len(job.design.fits), job.n_cells)
+        n_kept = min(max(job.n_kept - replicates.start, 0), len(replicates))
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+
+            def array(name: str, *shape: int) -> np.ndarray:
+                return _array(archive, name, shape)
+
+            ours = [job.n, replicates.start, replicates.stop]
+            if str(array("study")) != self.digest or array("chunk", 3).tolist() != ours:
+                raise ValueError("another study's chunk")
+            for name in MOMENTS + INTERVALS:
+                totals.of(name)[:] = array(name, *totals.of(name).shape)
+            for column, name in enumerate(FITS):
+                totals.fits[:, column] = array(name, len(totals.fits))
+            estimates = array("estimates", len(totals.fits), job.n_cells, n_kept).astype(float)
+        if n_kept:
+            totals.kept[replicates.start] = [
+                Kept([own.T], np.arange(job.n_cells), n_kept) for own in estimates
+            ]
+        return totals
+
+    def restore(self, job: Job, replicates: int, totals: Totals) -> list[range]:
+        """Adds the saved chunks to `totals`, and returns the replicates that are still missing."""
+        names = filter(None, (_CHUNK.fullmatch(path.name) for path in self.folder.iterdir()))
+        saved = sorted((int(m[2]), -int(m[3]), m[0]) for m in names if int(m[1]) == job.n)
+        missing, damaged, reached = [], [], 0
+        for first, negated_stop, name in saved:
+            if not reached <= first < -negated_stop <= replicates:
+                continue
+            try:
+                totals.add(self._load(self.folder / name, job, range(first, -negated_stop)))
+            except _DAMAGE:
+                damaged.append(name)
+                continue
+            missing.append(range(reached, first))
+            reached = -negated_stop
+        if damaged:
+            warn(
+                f"In the checkpoint {self.folder}, {listed(damaged)} cannot be read as part of "
+                "this study. Those replicates are computed again.",
+                DataWarning,
+            )
+            for name in damaged:
+                (self.folder / name).replace(self.folder / f".{name}.damaged")
+        return [gap for gap in (*missing, range(reached, replicates)) if gap]
+
+
+def _array(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The header is checked first, so that a damaged one cannot ask for any amount of memory."""
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        found, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if found != shape or dtype.itemsize > 256:
+            raise ValueError(f"{name} has shape {found}")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)

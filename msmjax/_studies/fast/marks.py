@@ -1,0 +1,93 @@
+"""Many simulated illness-death data sets side by side, as the exits from their two states.
+
+An exit is one integer: its time, whose last bits make way for the subject and for what happened.
+Sorting those integers therefore sorts everything. That is exact unless two times share their
+leading bits; such a data set is marked irregular, and is left to the general `Sample`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from msmjax._core.paths import Step
+from msmjax._studies.ranks import locate
+
+# What happened, as bits: an event, falling ill, an exit from the second state, the last exit.
+EVENT, FALLS_ILL, SECOND, LAST = 1, 2, 4, 8
+_KIND_BITS = 4
+_ABSENT = np.iinfo(np.int64).max >> _KIND_BITS << _KIND_BITS
+
+
+class Exits(NamedTuple):
+    """Each subject's exit from one state. Where there is none, time and key are not to be used."""
+
+    key: Int[Array, "data subject"]
+    time: Float[Array, "data subject"]
+
+    @property
+    def present(self) -> Bool[Array, "data subject"]:
+        return self.key != _ABSENT
+
+    def has(self, bits: int) -> Bool[Array, "data subject"]:
+        return self.key & bits == bits
+
+
+def _spare_bits(n_subjects: int) -> int:
+    return (1 << (_KIND_BITS + (n_subjects - 1).bit_length())) - 1
+
+
+def _bits(time: Array) -> Array:
+    # The absolute value is for -0, whose bits are a negative integer.
+    return lax.bitcast_convert_type(jnp.abs(time), jnp.int64)
+
+
+def exits_of(first: Step, second: Step, ill: int, capacity: int) -> tuple[Exits, Exits]:
+    """The exits of data sets in which everyone starts healthy, padded to `capacity` subjects."""
+    subject = lax.broadcasted_iota(jnp.int64, first.exit.shape, 1) << _KIND_BITS
+    padding = ((0, 0), (0, capacity - first.exit.shape[1]))
+
+    def exits(step: Step, kind: Array | int) -> Exits:
+        kind |= jnp.where(step.target >= 0, EVENT, 0)
+        key = _bits(step.exit) & ~_spare_bits(capacity) | subject | kind
+        key = jnp.pad(jnp.where(step.present, key, _ABSENT), padding, constant_values=_ABSENT)
+        return Exits(key, jnp.pad(jnp.where(step.present, step.exit, 0), padding))
+
+    kind = jnp.where(first.target == ill, FALLS_ILL, 0) | jnp.where(second.present, 0, LAST)
+    return exits(first, kind), exits(second, SECOND | LAST)
+
+
+class Marks(NamedTuple):
+    """The exits in order of time. Data sets are on the last axis, which XLA vectorises."""
+
+    # 0 for padding, which comes last.
+    kind: Int[Array, "mark data"]
+    present: Bool[Array, "mark data"]
+    # Where the subject is in a flattened [data, subject] array.
+    subject: Int[Array, "mark data"]
+    # How many marks are at or before each time that is asked about.
+    passed: Int[Array, "data time"]
+    irregular: Bool[Array, " data"]
+
+
+def marks_of(keys: Int[Array, "data mark"], asked: Float[Array, " time"]) -> Marks:
+    """From each data set's keys of both states, sorted."""
+    n_subjects = keys.shape[1] // 2
+    spare = _spare_bits(n_subjects)
+    grid = jnp.pad(keys | spare, ((0, 0), (1, 0)), constant_values=-1)
+    limits = _bits(asked) | spare
+    passed = locate(grid, limits)
+    tied = (grid[:, 1:] == grid[:, :-1]) & (keys != _ABSENT)
+    unclear = jnp.take_along_axis(grid, passed, axis=1, mode="promise_in_bounds") == limits[None]
+    columns = keys.T
+    low = (columns & spare).astype(jnp.int32)
+    first = n_subjects * lax.broadcasted_iota(jnp.int32, columns.shape, 1)
+    return Marks(
+        low & ((1 << _KIND_BITS) - 1),
+        columns != _ABSENT,
+        first + jnp.minimum(low >> _KIND_BITS, n_subjects - 1),
+        passed,
+        tied.any(axis=1) | unclear.any(axis=1),
+    )

@@ -1,0 +1,126 @@
+"""`aj`, `paj`, `kmw` and `kmpw` in many simulated data sets, by one pass over their exits.
+
+Mapping an estimator over data sets gives the same values several times more slowly. This form
+needs an illness-death model without truncation, weights or ties, as most studies have.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from msmjax._backend.scans import loop
+from msmjax._core.risk import ratio, rows
+from msmjax._estimators.aalen_johansen import AalenJohansen
+from msmjax._estimators.base import Status
+from msmjax._estimators.km_weights import KaplanMeierWeights
+from msmjax._studies.fast.marks import EVENT, FALLS_ILL, LAST, SECOND, Exits, Marks
+from msmjax._studies.fast.side_by_side import presmooth_each
+
+Column = Float[Array, "mark data"]
+Curve = Float[Array, "data s time"]
+# P11, P12, P13, P22 and P23.
+Swept = tuple[list[Curve], Status]
+Asked = Float[Array, "s time"]
+
+
+def _flag(kind: Int[Array, "..."], bits: int) -> Array:
+    return (kind & bits == bits).astype(float)
+
+
+def _events(method: Any, exits: tuple[Exits, Exits], marks: Marks, models: str) -> tuple[Any, Any]:
+    """By model, the event flag of each mark or its fitted value; and the status of the fits."""
+    first, second = exits
+    problems = {
+        "m0": ([first.time], first.has(EVENT), first.present),
+        "m1": ([first.time * second.present, second.time], second.has(EVENT), second.present),
+        "m2": ([first.time], first.has(EVENT) & ~first.has(FALLS_ILL), first.has(LAST)),
+    }
+    events, status = {}, jnp.zeros(len(first.key), jnp.int32)
+    for model in models.split() if method.presmooth is not None else ():
+        fitted, flags = presmooth_each(method.presmooth, model, *problems[model])  # type: ignore[arg-type]
+        events[model] = rows(fitted.ravel(), marks.subject)
+        status |= flags
+    return events, status
+
+
+def _after(passed: Int[Array, "data ..."], start: int, values: Array) -> Array:
+    """What a sweep held after each data set's number of marks; `start` after none."""
+    n_data, size = values.shape[-1], values[0].size
+    within = jnp.arange(size, dtype=jnp.int32).reshape(-1, n_data).T[:, :, None]
+    found = rows(values.ravel(), jnp.maximum(passed - 1, 0) * size + within)
+    return jnp.where(passed > 0, found, start)
+
+
+def _aalen_johansen(method: Any, exits: tuple[Exits, Exits], marks: Marks, asked: Asked) -> Swept:
+    events, status = _events(method, exits, marks, "m0 m1")
+    passed = marks.passed.reshape(-1, *asked.shape)
+
+    def step(carry: tuple, mark: tuple) -> tuple[tuple, tuple]:
+        (wait, healthy, ill, p11, p12, p22), (kind, present, events) = carry, mark
+        second, event = _flag(kind, SECOND), _flag(kind, EVENT)
+        first = present.astype(float) - second
+        share = jnp.where(wait > 0, 0, (1 / jnp.maximum(jnp.where(second, ill, healthy), 1))[None])
+        staying = 1 - share * (second * events.get("m1", event))[None]
+        p12 = p12 * staying + p11 * share * _flag(kind, FALLS_ILL)[None]
+        now = p11 * (1 - share * (first * events.get("m0", event))[None]), p12, p22 * staying
+        return (wait - 1, healthy - first, ill + first - _flag(kind, LAST), *now), now
+
+    wait = passed[:, :, 0].T.astype(float)
+    size, one = exits[0].present.sum(axis=1).astype(float), jnp.ones_like(wait)
+    start = (wait, size, 0 * size, one, 0 * one, one)
+    swept = loop(step, start, (marks.kind, marks.present, events))
+    p11, p12, p22 = (_after(passed[:, :, 1:], *x) for x in zip((1, 0, 1), swept, strict=True))
+    if method.presmooth is not None:
+        p12 = jnp.minimum(p12, 1 - p11)
+    return [p11, p12, 1 - p11 - p12, p22, 1 - p22], status
+
+
+def _km_weights(method: Any, exits: tuple[Exits, Exits], marks: Marks, asked: Asked) -> Swept:
+    events, status = _events(method, exits, marks, "m0 m1 m2")
+    passed = marks.passed.reshape(-1, *asked.shape)
+
+    def step(carry: tuple, mark: tuple) -> tuple[tuple, tuple]:
+        (s, wait, healthy, alive, survival_z, survival_t, later, by_s) = carry
+        kind, present, onset, events = mark
+        second, event, last = (_flag(kind, bit) for bit in (SECOND, EVENT, LAST))
+        first, direct = present.astype(float) - second, event - _flag(kind, FALLS_ILL)
+        died = jnp.where(second, events.get("m1", event), last * events.get("m2", direct))
+        hazard = died / jnp.maximum(alive, 1)
+        mass = jnp.where(wait > 0, 0, (survival_t * hazard)[None])
+        now = (
+            survival_z * (1 - first * events.get("m0", event) / jnp.maximum(healthy, 1)),
+            survival_t * (1 - hazard),
+            later + jnp.where(onset[None] > s, mass, 0),
+            by_s + jnp.where(onset[None] > s, 0, mass),
+        )
+        return (s, wait - 1, healthy - first, alive - last, *now), now
+
+    wait, (first, second) = passed[:, :, 0].T.astype(float), exits
+    size, onset = first.present.sum(axis=1).astype(float), rows(first.time.ravel(), marks.subject)
+    s, one = jnp.broadcast_to(asked[:, :1], wait.shape), jnp.ones_like(size)
+    start = (s, wait, size, size, one, one, 0 * wait, 0 * wait)
+    survival_z, survival_t, later, by_s = loop(step, start, (*marks[:2], onset, events))
+
+    healthy_at_s = _after(passed[:, :, :1], 1, survival_z)
+    ill_at_s = by_s[-1].T[:, :, None]
+    if method.denominator == "margins":
+        ill_at_s = _after(passed[:, :, :1], 1, survival_t) - healthy_at_s
+    p11 = ratio(_after(passed[:, :, 1:], 1, survival_z), healthy_at_s)
+    p13 = jnp.minimum(ratio(_after(passed[:, :, 1:], 0, later), healthy_at_s), 1 - p11)
+    p23 = jnp.minimum(ratio(_after(passed[:, :, 1:], 0, by_s), ill_at_s), 1)
+
+    left_by_s = first.time[:, None] <= asked[None, :, :1]
+    row_1 = ~left_by_s.all(axis=2, keepdims=True)
+    row_2 = (left_by_s & (second.time[:, None] > asked[None, :, :1])).any(axis=2, keepdims=True)
+    row_2 &= ill_at_s > 64 * jnp.finfo(float).eps
+    values = [jnp.where(row_1, p, jnp.nan) for p in (p11, 1 - p11 - p13, p13)]
+    return values + [jnp.where(row_2, p, jnp.nan) for p in (1 - p23, p23)], status
+
+
+# By exact type: a subclass may estimate something else.
+SWEEPS: dict[type, Callable[..., Swept]] = {
+    AalenJohansen: _aalen_johansen,
+    KaplanMeierWeights: _km_weights,
+}

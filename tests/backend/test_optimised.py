@@ -1,0 +1,38 @@
+"""Each fused kernel, compiled with XLA's own settings, gives what the other tests see."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import msmjax as msm
+from tests.estimators.samples import estimates, quietly
+
+
+def frames():
+    colon, myeloid = msm.datasets.colon(), msm.datasets.myeloid()
+    scenario = msm.scenarios.LatentTimes(censoring=msm.scenarios.Uniform(0, 4))
+    with quietly():
+        return [
+            estimates(colon, method="paj", s=365, n_boot=200),
+            estimates(colon, method="kmpw", s=365, n_boot=200, chunk_size=2048),
+            estimates(colon, method="lm", s=365, n_boot=200),
+            estimates(colon, method="kmw", s=365, given={"age": range(40, 70)}, n_boot=50),
+            estimates(myeloid, times=[300], n_boot=200, chunk_size=256),
+            msm.run_study(scenario, methods=["paj"], n=100, horizon=2, replicates=200).to_frame(),
+        ]
+
+
+def test_optimised_programs_give_the_same_results(tmp_path):
+    code = "import sys, pandas; from tests.estimators.test_optimised import frames; "
+    code += "pandas.to_pickle(frames(), sys.argv[1])"
+    subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "frames"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"XLA_FLAGS": ""},
+        check=True,
+    )
+    for theirs, ours in zip(pd.read_pickle(tmp_path / "frames"), frames(), strict=True):
+        pd.testing.assert_frame_equal(theirs, ours, rtol=1e-9, atol=1e-9)

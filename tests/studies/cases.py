@@ -1,0 +1,41 @@
+"""One small study for most tests, so that its programs are compiled once."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import msmjax as msm
+from msmjax import scenarios as sc
+
+ROOT = Path(__file__).parents[2]
+SCENARIO = sc.CopulaIllnessDeath(theta=1, censoring=sc.Uniform(0, 3))
+STUDY = {
+    "methods": ["aj", "kmw"],
+    "n": 20,
+    "s": [0.0, 0.7],
+    "times": [0.7, 1.0, 1.6, 3.5],
+    "replicates": 96,
+    "chunk_size": 8,
+}
+
+
+def study(scenario=SCENARIO, **changes):
+    return msm.run_study(scenario, **(STUDY | changes))
+
+
+def tables(found):
+    return found.to_frame(), found.integrated(), found.oscillation_limits()
+
+
+def assert_same(ours, theirs):
+    for a, b in zip(tables(ours), tables(theirs), strict=True):
+        pd.testing.assert_frame_equal(a, b, rtol=0, atol=1e-12)
+
+
+def python(code, **environment):
+    """A process that runs `code` with this module's names."""
+    command = [sys.executable, "-c", f"from tests.studies.cases import *\n{code}"]
+    return subprocess.Popen(command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE)

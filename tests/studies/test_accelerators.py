@@ -1,0 +1,63 @@
+"""What can be checked of a GPU without one."""
+
+import jax
+import numpy as np
+import pytest
+
+import msmjax as msm
+from msmjax._estimators.gaps import GAP_METHODS
+from msmjax._estimators.names import METHODS
+from msmjax._inference import bootstrap
+from msmjax._studies import programs
+from tests.studies.cases import study
+
+TIMES = np.array([100.0, 400.0])
+
+
+def lower_for_cuda(function, *arguments):
+    with jax.enable_x64(True):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text
+    assert "xla_cpu_small_call" not in text
+    return text
+
+
+def record(monkeypatch, module, name):
+    """Notes the arguments of a program's calls."""
+    program, calls = getattr(module, name), []
+    monkeypatch.setattr(module, name, lambda *args: calls.append(args) or program(*args))
+    return program, calls
+
+
+@pytest.fixture(scope="module")
+def heart():
+    return msm.read(msm.datasets.heart())
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_each_estimator_lowers(name, heart):
+    lower_for_cuda(lambda sample: METHODS[name]()(sample, 30.0, TIMES), heart.sample)
+
+
+@pytest.mark.parametrize("name", GAP_METHODS)
+def test_each_gap_estimator_lowers(name, heart):
+    lower_for_cuda(lambda sample: GAP_METHODS[name]()(sample, TIMES, TIMES), heart.sample)
+
+
+def test_the_bootstrap_lowers(heart, monkeypatch):
+    program, calls = record(monkeypatch, bootstrap, "bootstrap_chunk")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    msm.transition_probabilities(heart, method="lmaj", s=100, times=[400], n_boot=7, chunk_size=8)
+    assert "scatter" in lower_for_cuda(lambda: program.__wrapped__(*calls[0]))
+
+
+def test_a_study_in_its_gpu_form_lowers_and_gives_the_same_values(plain, monkeypatch):
+    names = ("draw", "observe", "sort", "estimate", "resample", "add_up")
+    recorded = {name: record(monkeypatch, programs, name) for name in names}
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    found = study(methods=["aj"], n_boot=2).to_frame()
+    np.testing.assert_allclose(found["mse"], plain.to_frame()["mse"][:40], rtol=0, atol=1e-12)
+    for name, (program, calls) in recorded.items():
+        # Compiler options belong to the outermost jit.
+        text = lower_for_cuda(lambda f=program.__wrapped__, args=calls[0]: f(*args))
+        assert ("stablehlo.sort" in text) == (name == "sort")
