@@ -13,7 +13,7 @@ from experiments.benchmarks import tables
 from experiments.benchmarks.harness import ROOT, Case, measure, r_version, time_peer
 
 PAGE = ROOT / "docs" / "performance.md"
-_MEASURED = re.compile(r"(<!-- measured -->\n).*(<!-- end of measured -->)", re.DOTALL)
+_MEASURED = re.compile(r"(<!-- measured -->\n)(.*)(<!-- end of measured -->)", re.DOTALL)
 
 
 def _row(module: str, case: Case) -> tables.Row:
@@ -40,13 +40,22 @@ def _rows(cases: list[tuple[str, Case]]) -> list[tables.Row]:
     return [_medians(rounds) for rounds in found.values()]
 
 
+def _with_sections(report: str, parts: list[str]) -> str:
+    """Each part takes the place of the section with its heading, or else comes first."""
+    machine, *old = re.split(r"\n\n(?=### )", report.strip())
+    new = {part.partition("\n")[0]: part for part in parts}
+    kept = [new.pop(part.partition("\n")[0], part) for part in old]
+    return "\n\n".join([machine, *new.values(), *kept]) + "\n"
+
+
 @click.command()
 @click.option("--only", multiple=True, help="Run the cases whose names start with this.")
 @click.option("--write", is_flag=True, help="Replace the tables in docs/performance.md.")
 def main(only: tuple[str, ...], write: bool) -> None:
     """Time each case in a fresh process, and its R peer straight after it."""
-    if only and write:
-        raise click.UsageError("--write needs every case, so leave out --only.")
+    if write and only and only not in (("everyday",), ("everyday/",)):
+        # Other prefixes would leave a table with some of its rows.
+        raise click.UsageError("--write needs whole tables: leave out --only, or give it everyday.")
     names = [found.name for found in pkgutil.iter_modules([str(Path(__file__).parent)])]
     modules = [import_module(f"{__package__}.{name}") for name in names if name != "__main__"]
     cases = sorted(
@@ -58,6 +67,7 @@ def main(only: tuple[str, ...], write: bool) -> None:
         for module, case in cases
         if case.name.startswith(only or "")
         and (case.cores is None or hasattr(os, "sched_setaffinity"))
+        and (case.needs is None or r_version(case.needs))
     ]
     rows = _rows(chosen)
     sections = tables.as_sections(rows)
@@ -65,11 +75,14 @@ def main(only: tuple[str, ...], write: bool) -> None:
         for name, (title, section) in getattr(module, "SECTIONS", {}).items():
             if name.startswith(only or ""):
                 sections[title] = section()
-    parts = [tables.machine(rows), *(f"### {k}\n\n{text}" for k, text in sections.items() if text)]
-    report = "\n\n".join(parts) + "\n"
+    parts = [f"### {title}\n\n{text}" for title, text in sections.items() if text]
+    report = "\n\n".join([tables.machine(rows), *parts]) + "\n"
     click.echo(report)
     if write:
-        page = _MEASURED.sub(lambda m: m[1] + report + m[2], PAGE.read_text(encoding="utf-8"))
+        page = _MEASURED.sub(
+            lambda m: m[1] + (_with_sections(m[2], parts) if only else report) + m[3],
+            PAGE.read_text(encoding="utf-8"),
+        )
         PAGE.write_text(page, encoding="utf-8")
 
 

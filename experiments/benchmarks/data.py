@@ -36,3 +36,41 @@ def ten_states(n_stays: int) -> pd.DataFrame:
             "to": target.ravel(),
         }
     )
+
+
+def trial(n: int = 3000) -> pd.DataFrame:
+    """Illness-death in whole days, over at most five years, with an arm, sex and age."""
+    rng = np.random.default_rng(1)
+    arm, sex = rng.integers(2, size=(2, n))
+    age = rng.normal(60, 10, n).round()
+    risk = np.exp(-0.4 * arm + 0.2 * sex + 0.02 * (age - 60))
+    ill, dead, after = np.ceil(rng.exponential([[900], [2500], [600]], (3, n)) / risk).astype(int)
+    first, last = np.minimum(ill, dead), np.where(ill < dead, ill + after, dead)
+    end = rng.integers(365, 1826, n)
+    # Whoever fell ill on the last day of follow-up would have a stay of no length.
+    end += end == ill
+    return pd.DataFrame(
+        {
+            "time1": np.minimum(first, end),
+            "event1": (first <= end).astype(int),
+            "Stime": np.minimum(last, end),
+            "event": (last <= end).astype(int),
+            "arm": arm,
+            "sex": sex,
+            "age": age,
+        }
+    )
+
+
+def four_states(n: int = 3000) -> pd.DataFrame:
+    """Stays in whole days. Each of the states 1 to 3 can be left for any later one, up to 4."""
+    rng = np.random.default_rng(1)
+    stays = []
+    for subject, end in enumerate(rng.integers(365, 1826, n)):
+        state, entry = 1, 0
+        while state < 4 and entry < end:
+            leaves, target = entry + rng.geometric(1 / 600), rng.integers(state + 1, 5)
+            seen = str(target) if leaves <= end else "cens"
+            stays.append((subject, entry, min(leaves, end), str(state), seen))
+            state, entry = target, leaves
+    return pd.DataFrame(stays, columns=["id", "entry", "exit", "from", "to"])

@@ -36,6 +36,8 @@ class Peer:
     inputs: Callable[[], "pd.DataFrame"] | None = None
     # The median of this many runs counts.
     repeats: int = 3
+    # The function to name in the table of first calls.
+    function: str = ""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Case:
     """One row of a table, measured in a process of its own."""
 
     name: str
-    # "peers", "scale" (no peer: time and memory) or "growth" (needs a `baseline`).
+    # "peers", "everyday" (first calls), "scale" (no peer) or "growth" (needs a `baseline`).
     table: str
     description: str
     job: Job
@@ -59,10 +61,14 @@ class Case:
     cores: int | None = None
     # How often the case and its peer are measured in turn; the median of each figure counts.
     rounds: int = 1
+    # A public function whose import is timed, before the job is built.
+    function: str | None = None
+    # An R package without which the case is skipped.
+    needs: str | None = None
 
 
 def measure(module: str, case: Case) -> dict[str, float]:
-    """Seconds for `first`, `compiled` and `floor`, and the process's `peak_mb`."""
+    """Seconds for `imports`, `first`, `compiled` and `floor`, and the process's `peak_mb`."""
     command = [sys.executable, "-m", "experiments.benchmarks.worker", module, case.name]
     return json.loads(output_of(command).splitlines()[-1])
 
@@ -97,7 +103,9 @@ def time_peer(peer: Peer) -> float:
         lines += [
             peer.setup,
             f"work <- function() {{\n{peer.timed}\n}}",
-            f'seconds <- replicate({peer.repeats}, system.time(work())[["elapsed"]])',
+            # system.time would round to milliseconds. Like it, this collects garbage first.
+            "once <- function() { gc(); t0 <- Sys.time(); work(); t1 <- Sys.time(); t1 - t0 }",
+            f'seconds <- replicate({peer.repeats}, as.numeric(once(), units = "secs"))',
             'cat("\\n", median(seconds), "\\n")',
         ]
         script.write_text("\n".join(lines))

@@ -57,6 +57,30 @@ def _against_peer(row: Row) -> list[str]:
     ]
 
 
+def _first_calls(rows: Sequence[Row]) -> str:
+    lines = [
+        [
+            row.case.description,
+            f"`{row.case.peers[0].package}::{row.case.peers[0].function}`",
+            duration(row.peer_seconds) or "not installed",
+            duration(row.seconds),
+            times(row.peer_seconds / row.seconds) if row.peer_seconds else "",
+            duration(row.figures["imports"]),
+        ]
+        for row in rows
+    ]
+    table = markdown(["work", "R function", "R", "ours", "speed-up", "our imports"], lines)
+    pairs = [(row.seconds, row.peer_seconds) for row in rows if row.peer_seconds]
+    if not pairs:
+        return table
+    mean, lag = geometric_mean(b / a for a, b in pairs), max(a - b for a, b in pairs)
+    worst = f"we are slower by at most {1000 * lag:,.0f} ms" if lag > 0 else "we are never slower"
+    return (
+        f"{table}\n\nOver these {len(pairs)} calls, the geometric mean of the speed-ups is "
+        f"**{times(mean)}**, and {worst}."
+    )
+
+
 def as_sections(rows: Sequence[Row]) -> dict[str, str]:
     by_name = {row.case.name: row for row in rows}
     own = ["case", "work", "first call", "compiled", "peak memory"]
@@ -80,6 +104,7 @@ def as_sections(rows: Sequence[Row]) -> dict[str, str]:
         if row.case.table == "growth" and (base := by_name.get(row.case.baseline or ""))
     ]
     return {
+        "First calls beside R": _first_calls([r for r in rows if r.case.table == "everyday"]),
         "Against the peers": peers,
         "Time and memory": markdown(own, [_own(row) for row in rows if row.case.table == "scale"]),
         "Growth": markdown([*own, "time"], growth),

@@ -33,8 +33,14 @@ def main(module: str, name: str) -> None:
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), cores)
     warnings.simplefilter("ignore")
+    figures = {}
+    if function := case.function:
+        figures["imports"] = _seconds(lambda _: getattr(import_module("msmjax"), function), 0)
+    else:
+        # msmjax imports JAX when it is first needed, and imports are not part of a first call.
+        import_module("jax")
     work = case.job()
-    figures = {"first": _seconds(work, 0)}
+    figures["first"] = _seconds(work, 0)
     if case.repeats:
         figures["compiled"] = median(_seconds(work, 1 + k) for k in range(case.repeats))
     figures["peak_mb"] = _peak_mb()

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Key
 import msmjax as msm
 from experiments.papers.comparison import Paper
 from msmjax import scenarios
-from msmjax._estimators.gaps import GapTimes
+from msmjax._estimators.gaps.times import Gaps
 
 METHODS = ["ckm", "lin", "kmw", "kmpw"]
 EXPONENTIAL = [0.2231, 0.5108, 0.9163, 1.6094, 2.9990]
@@ -62,7 +62,7 @@ class UncensoredFirst(scenarios.Scenario):
 def _beran(variant: int) -> Any:
     """With the median of the bandwidths chosen in five data sets; choosing in all is slow."""
     estimator = msm.GapBeran(variant=variant, resamples=10)
-    choose = jax.jit(lambda sample: estimator.bandwidth_for(GapTimes.of(sample)))
+    choose = jax.jit(lambda sample: estimator.bandwidth_for(Gaps.of(sample)))
     samples = [msm.simulate(UncensoredFirst(), n=200, replicate=k).sample for k in range(5)]
     with jax.enable_x64(True):
         widths = [float(choose(sample)) for sample in samples]

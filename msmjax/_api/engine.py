@@ -1,76 +1,44 @@
-"""Runs a quantity for every group, covariate value and case, and assembles the result."""
+"""Runs an estimand for every group, covariate value and case."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from msmjax._api import findings
-from msmjax._api.estimand import Quantity
-from msmjax._api.sampling_checks import refuse_changing_weights
-from msmjax._backend.keys import seed_words
-from msmjax._base import limits
+from msmjax._api.data_notes import refuse_changing_weights
+from msmjax._api.estimand import Estimand
+from msmjax._backend.active import Chosen, computing, on_numpy
+from msmjax._backend.choice import choose_backend
+from msmjax._base.checks import check_result_size, refuse_taken_names
 from msmjax._base.choices import Scale
 from msmjax._base.errors import DataError
 from msmjax._data.histories import Histories
-from msmjax._data.people import has_weight, how_many
-from msmjax._estimators.statistic import Statistic
-from msmjax._inference.cohort import Subjects
-from msmjax._inference.conditioning import Conditioner, Window, given_column, given_values
-from msmjax._inference.fast.covariate_sweep import Side, sweep
-from msmjax._inference.groups import Group, Labels, describe, reference_group, split
-from msmjax._inference.inference import Inference, Points, Term, infer
+from msmjax._data.people import has_weight
+from msmjax._inference.cohort import Cohort, Labels
+from msmjax._inference.conditioning import (
+    Window,
+    conditioned,
+    given_values,
+    kernel_bandwidth,
+    kernel_windows,
+)
+from msmjax._inference.groups import describe, numeric_covariate, reference_group, split
+from msmjax._inference.inference import Points, infer
+from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
-from msmjax._results.estimates import Estimates
+from msmjax._inference.task import Task
 
-Kind = TypeVar("Kind", bound=Estimates)
 _RESULT_COLUMNS = ("estimate", "std_error", "lower", "upper", "at_risk", "versus")
+# A closed-form derivative at so many points costs about what one estimate of a large sample does.
+_POINTS_PER_ESTIMATE = 50
 
 
-@dataclass(frozen=True)
-class Arm:
-    """A group that is ready to be estimated."""
+class Part(NamedTuple):
+    """The rows of a result that one call of a statistic gives."""
 
-    group: Group
-    subjects: Subjects
-    conditioner: Conditioner | None
-
-    def term(self, quantity: Quantity, given: Labels, case: Labels, sign: float = 1) -> Term:
-        statistic = partial(self._statistic, quantity, given, case)
-        return Term(statistic, self.subjects.units, sign, quantity.cost)
-
-    def _statistic(self, quantity: Quantity, given: Labels, case: Labels, at: Points) -> Statistic:
-        statistic = quantity.statistic(self.subjects, case, at)
-        return self.conditioner.wrap(statistic, given) if self.conditioner else statistic
-
-
-def prepare_arms(quantity: Quantity, data: Histories, options: Options) -> list[Arm]:
-    if not quantity.takes_changing_weights:
-        refuse_changing_weights(data, "This estimate")
-    if quantity.needs_counts and (data.weight is not None or options.given is not None):
-        raise DataError(
-            "ties='sequential' takes subjects one by one, so it cannot use sampling or kernel "
-            "weights. Use ties='grouped'."
-        )
-    arms = []
-    # Largest first, so that the others fit its padded sizes and reuse its compiled program.
-    for group in sorted(split(data, options.by), key=lambda group: -len(group.data)):
-        if not has_weight(group.data).any():
-            where = describe(group.labels) or "these subjects"
-            raise DataError(f"Every weight or count is 0 for {where}. Remove that group.")
-        seed, column = seed_words(options.seed, group.number), given_column(group.data, options)
-        subjects = quantity.prepare(group.data, seed, options.precision, column)
-        arms.append(Arm(group, subjects, Conditioner.of(subjects, options) if column else None))
-    return sorted(arms, key=lambda arm: arm.group.number)
-
-
-@dataclass(frozen=True)
-class _Job:
     # The group, and the group that is subtracted from it, if any.
-    arms: tuple[Arm, ...]
+    cohorts: tuple[Cohort, ...]
     labels: Labels
     given: Labels
     case: Labels
@@ -78,174 +46,119 @@ class _Job:
     window: Window
 
     @property
-    def arm(self) -> Arm:
-        return self.arms[0]
+    def cohort(self) -> Cohort:
+        return self.cohorts[0]
+
+    @property
+    def family(self) -> tuple[Hashable, ...]:
+        """The same for the parts that differ in the covariate value alone."""
+        return self.cohort.number, *self.case.values()
 
 
-def _jobs(quantity: Quantity, data: Histories, options: Options) -> tuple[list[_Job], list[str]]:
-    """The jobs by group, then covariate value, then case; and notes on the kernel windows."""
-    values, arms = given_values(options), prepare_arms(quantity, data, options)
-    jobs: list[_Job] = []
+def backend_for(estimand: Estimand, data: Histories, options: Options) -> Chosen:
+    """For options that are resolved."""
+    work, derivatives = estimand.work(data), options.se == "influence" or options.ci == "bca"
+    if derivatives:
+        n_points = data.ranked.n_slots if estimand.times is None else len(estimand.times)
+        work *= max(n_points / _POINTS_PER_ESTIMATE, 1)
+    code, resamples = estimand.code, estimand.resamples or options.se == "bootstrap"
+    autodiff = derivatives and (options.local_linear or not estimand.has_gradient)
+    return choose_backend(options.backend, work, code=code, resamples=resamples, autodiff=autodiff)
+
+
+def prepare_cohorts(estimand: Estimand, data: Histories, options: Options) -> list[Cohort]:
+    if not estimand.takes_changing_weights:
+        refuse_changing_weights(data, "This estimate")
+    needs_counts = getattr(estimand.code, "needs_counts", False)
+    if needs_counts and (data.weight is not None or options.given is not None):
+        raise DataError(
+            "ties='sequential' takes subjects one by one, so it cannot use sampling or kernel "
+            "weights. Use ties='grouped'."
+        )
+    columns = dict.fromkeys(estimand.covariates, "covariates")
+    columns |= dict.fromkeys(options.given or (), "given")
+    cohorts = []
+    # Largest first, so that the others fit its padded sizes and reuse its compiled program.
+    for group in sorted(split(data, options.by), key=lambda group: -len(group.data)):
+        if not has_weight(group.data).any():
+            where = describe(group.labels) or "these subjects"
+            raise DataError(f"Every weight or count is 0 for {where}. Remove that group.")
+        values = {name: numeric_covariate(group.data, name, why) for name, why in columns.items()}
+        cohorts.append(estimand.prepare(replace(group, options=options, covariates=values)))
+        if options.given is not None:
+            cohorts[-1].bandwidth = kernel_bandwidth(cohorts[-1])
+    return sorted(cohorts, key=lambda cohort: cohort.number)
+
+
+def _parts(estimand: Estimand, data: Histories, options: Options) -> tuple[list[Part], list[str]]:
+    """The parts by group, then covariate value, then case; and notes on the kernel windows."""
+    values, cohorts = given_values(options), prepare_cohorts(estimand, data, options)
+    parts: list[Part] = []
     notes: list[str] = []
     reference = None
     if options.versus is not None:
-        reference = arms.pop(reference_group([arm.group for arm in arms], options.versus).number)
+        reference = cohorts.pop(reference_group(cohorts, options.versus).number)
 
-    def look_at(arm: Arm) -> tuple[list[Points], list[Window]]:
-        where = arm.group.labels
-        points = [quantity.points(arm.subjects, case, where) for case in quantity.cases]
-        if arm.conditioner is None:
-            return points, [{}]
-        windows, lines = arm.conditioner.windows(values, where)
+    def look_at(cohort: Cohort) -> tuple[list[Points], list[Window]]:
+        points = [estimand.points(cohort, case) for case in estimand.cases]
+        windows, lines = kernel_windows(cohort, values)
         notes.extend(lines)
         return points, windows
 
     reference_points = look_at(reference)[0] if reference else []
-    for arm in arms:
-        (points, windows), labels = look_at(arm), arm.group.labels
+    for cohort in cohorts:
+        (points, windows), labels = look_at(cohort), cohort.labels
         if reference:
             points = [np.union1d(*both) for both in zip(points, reference_points, strict=True)]
-            names = tuple(reference.group.labels.values())
+            names = tuple(reference.labels.values())
             labels = labels | {"versus": names[0] if len(names) == 1 else str(names)}
-        compared = (arm, reference) if reference else (arm,)
-        jobs += [
-            _Job(compared, labels | given | case, given, case, at, window)
-            for given, window in zip(values, windows, strict=True)
-            for case, at in zip(quantity.cases, points, strict=True)
-        ]
-    _check_size(quantity, jobs, [*arms[0].group.labels, *values[0]])
-    for arm in [*arms, reference] if reference else arms:
-        quantity.check_reach(arm.subjects, arm.group.labels)
-    return jobs, notes
+        compared = (cohort, reference) if reference else (cohort,)
+        for given, window in zip(values, windows, strict=True):
+            for case, at in zip(estimand.cases, points, strict=True):
+                parts.append(Part(compared, labels | given | case, given, case, at, window))
+    taken = [*estimand.point_labels(parts[0].points[:1]), *estimand.curves, *estimand.cases[0]]
+    refuse_taken_names([*cohorts[0].labels, *values[0]], [*_RESULT_COLUMNS, *taken])
+    n_rows = estimand.n_curves * sum(len(part.points) for part in parts)
+    check_result_size(n_rows, "times, values of s or groups")
+    for cohort in [*cohorts, reference] if reference else cohorts:
+        estimand.check_reach(cohort)
+    return parts, notes
 
 
-def _results(
-    quantity: Quantity, jobs: Sequence[_Job], scale: Scale, options: Options
-) -> list[Inference]:
-    """Jobs that differ in the covariate value alone run as one where they can."""
-    alike: dict[Hashable, list[int]] = {}
-    for number, job in enumerate(jobs):
-        alike.setdefault((job.arm.group.number, *job.case.values()), []).append(number)
-    results: dict[int, Inference] = {}
-    for numbers in (numbers for numbers in alike.values() if len(numbers) > 1):
-        job = jobs[numbers[0]]
-        sides = [
-            Side(quantity.statistic(arm.subjects, job.case, job.points), arm.conditioner, sign)
-            for arm, sign in zip(job.arms, (1, -1), strict=False)
-            if arm.conditioner
-        ]
-        swept = sweep(sides, [jobs[k].given for k in numbers], len(job.points), scale, options)
-        results.update(zip(numbers, swept, strict=False))
+def _inferences(estimand: Estimand, family: list[Part], options: Options) -> list[Inference]:
+    """Parts that differ in the covariate value alone share their replicates where they can."""
+    (cohorts, _, _, case, points, _), scale = family[0], scale_of(estimand, options)
+    if len(family) > 1 and options.se == "bootstrap" and not on_numpy():
+        from msmjax._inference.fast import covariate_sweep
 
-    def alone(job: _Job) -> Inference:
-        signed = zip(job.arms, (1, -1), strict=False)
-        terms = [arm.term(quantity, job.given, job.case, sign) for arm, sign in signed]
-        return infer(terms, job.points, quantity.n_curves, scale, options)
+        groups = [(estimand.task(cohort, case, points), cohort) for cohort in cohorts]
+        if swept := covariate_sweep.sweep(
+            groups, [part.given for part in family], len(points), scale, options
+        ):
+            return swept
 
-    return [results.get(number) or alone(job) for number, job in enumerate(jobs)]
+    def alone(given: Labels) -> Inference:
+        def tasks(at: Points) -> list[Task]:
+            return [conditioned(estimand.task(x, case, at), x, given) for x in cohorts]
+
+        cost, most = estimand.cost, estimand.most_points(case)
+        return infer(tasks, points, estimand.n_curves, scale, options, cost, most)
+
+    return [alone(part.given) for part in family]
 
 
-def _check_size(quantity: Quantity, jobs: Sequence[_Job], covariates: Sequence[str]) -> None:
-    taken = [*_RESULT_COLUMNS, quantity.axis, *quantity.curves, *quantity.cases[0]]
-    for position, name in enumerate(covariates):
-        if name in taken or name in covariates[:position]:
-            raise DataError(f"The result would have two columns named {name!r}. Rename yours.")
-    rows = quantity.n_curves * sum(len(job.points) for job in jobs)
-    if rows > limits.MAX_OUTPUT_ROWS:
-        raise DataError(
-            f"The result would have {rows:,} rows, and the limit is {limits.MAX_OUTPUT_ROWS:,}. "
-            "Ask for fewer times, values of s or groups."
-        )
+def scale_of(estimand: Estimand, options: Options) -> Scale:
+    return estimand.scale if options.versus is None else "real"
 
 
-def _column(values: Sequence[Hashable], index: np.ndarray) -> Any:
-    """`values[index]`, in the dtype that pandas gives these labels."""
-    return pd.Series(list(values)).array.take(index)
-
-
-def _frame(quantity: Quantity, jobs: Sequence[_Job], results: Sequence[Inference]) -> pd.DataFrame:
-    """Rows by job, then point, then curve. Curves that do not exist have no rows."""
-    parts: list[dict[str, np.ndarray]] = []
-    risk_sets: dict[Hashable, np.ndarray | None] = {}
-    for number, (job, result) in enumerate(zip(jobs, results, strict=True)):
-        kept = np.flatnonzero(~np.isnan(result.columns["estimate"]).all(axis=1))
-        tables = dict(result.columns)
-        # Jobs that differ in the covariate value alone have the same risk sets.
-        key = job.arm.group.number, *job.case.values()
-        if key not in risk_sets:
-            risk_sets[key] = quantity.at_risk(job.arm.subjects, job.points)
-        at_risk = risk_sets[key]
-        if at_risk is not None:
-            tables["at_risk"] = at_risk
-        part = {
-            "job": np.full(len(kept) * len(job.points), number),
-            "point": np.repeat(job.points, len(kept)),
-            "curve": np.tile(kept, len(job.points)),
-        }
-        parts.append(part | {name: table[kept].T.ravel() for name, table in tables.items()})
-    whole = (
-        parts[0]
-        if len(parts) == 1
-        else {k: np.concatenate([p[k] for p in parts]) for k in parts[0]}
-    )
-    job_of_row, point, curve = (whole.pop(name) for name in ("job", "point", "curve"))
-    columns = {k: _column([job.labels[k] for job in jobs], job_of_row) for k in jobs[0].labels}
-    columns |= {quantity.axis: point} if quantity.axis else {}
-    columns |= {name: _column(labels, curve) for name, labels in quantity.curves.items()}
-    return pd.DataFrame(columns | whole, copy=False)
-
-
-def _follow_up(quantity: Quantity, jobs: Sequence[_Job]) -> dict[tuple, float]:
-    """By the jobs' labels. A difference is known for as long as both groups are followed."""
-    arms = {arm.group.number: arm for job in jobs for arm in job.arms}
-    ends: dict[int, Any] = {k: quantity.end_of_follow_up(arm.subjects) for k, arm in arms.items()}
-    if None in ends.values():
-        return {}
-    return {
-        tuple(job.labels.values()): min(ends[arm.group.number] for arm in job.arms) for job in jobs
-    }
-
-
-def estimate(
-    quantity: Quantity,
-    data: Histories,
-    options: Options,
-    kind: Callable[..., Kind] = Estimates,  # type: ignore[assignment]
-    *,
-    dropped: Sequence[str] = (),
-) -> Kind:
-    """The quantity with its limits, for every group, covariate value and case.
-
-    `data` and the note `dropped` are those of `read_complete`.
-    """
-    scale = quantity.scale if options.versus is None else "real"
-    options = options.resolved(
-        scale=scale,
-        has_formula=quantity.has_formula and options.given is None,
-        weighted=data.weight is not None,
-    )
-    jobs, notes = _jobs(quantity, data, options)
-    results = _results(quantity, jobs, scale, options)
-    for job, result in zip(jobs, results, strict=True):
-        why = partial(quantity.why_undefined, job.arm.subjects, job.case)
-        notes += findings.report(result, job.labels, why, scale, options)
-    diagnostics = [
-        job.labels | job.window | findings.counts(result)
-        for job, result in zip(jobs, results, strict=True)
-    ]
-    title, about_data = quantity.title, dict.fromkeys(quantity.notes)
-    given = next(iter(options.given or [None]))
-    chart = replace(quantity.chart, whole_curves=quantity.whole_curves, given=given)
-    if quantity.whole_curves:
-        chart = replace(chart, follow_up=_follow_up(quantity, jobs))
-    if options.versus is not None:
-        title += f", difference from {options.versus}"
-        chart = replace(chart, y_label=f"difference in {chart.y_label}", start=None, floor=None)
-    return kind(
-        title,
-        _frame(quantity, jobs, results),
-        [f"{how_many(data):,} subjects; {options.describe()}", *dropped, *about_data, *notes],
-        chart,
-        list(jobs[0].labels),
-        diagnostics,
-    )
+def run(
+    estimand: Estimand, data: Histories, options: Options
+) -> tuple[list[Part], list[Inference], list[str]]:
+    """The parts, their estimates, and notes on the kernel windows. `options` are resolved."""
+    with computing(backend_for(estimand, data, options)):
+        parts, notes = _parts(estimand, data, options)
+        families: dict[Hashable, list[Part]] = {}
+        for part in parts:
+            families.setdefault(part.family, []).append(part)
+        found = {key: iter(_inferences(estimand, x, options)) for key, x in families.items()}
+    return parts, [next(found[part.family]) for part in parts], notes

@@ -1,24 +1,20 @@
-"""What an analysis must say to get groups, covariates, limits and a result from the engine."""
+"""What an analysis must say to get groups, covariates, intervals and a result from the engine."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Generic, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from msmjax._backend.keys import Seed
 from msmjax._base.choices import Scale
 from msmjax._data.histories import Histories
-from msmjax._estimators.statistic import Statistic
-from msmjax._inference.cohort import Subjects
-from msmjax._inference.groups import Labels
+from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.inference import Points
+from msmjax._inference.task import Task
 from msmjax._results.curve_plots import Chart
 
-Prepared = TypeVar("Prepared", bound=Subjects)
 
-
-class Quantity(ABC, Generic[Prepared]):
+class Estimand(ABC):
     """Curves along one axis of points. A case is one call of the statistic, such as one s."""
 
     title: str
@@ -29,14 +25,22 @@ class Quantity(ABC, Generic[Prepared]):
     # Columns that label the curves, with one entry per curve.
     curves: dict[str, Sequence[Hashable]]
     cases: Sequence[Labels] = ({},)
+    # The points, if they are the same for every group.
+    times: Points | None = None
     # The points are every jump of the curves, not a choice among them.
     whole_curves: bool = True
+    # The estimator or statistic, which may be a user's own.
+    code: object = None
+    # The numeric columns that its statistic reads.
+    covariates: Sequence[str] = ()
+    # Its statistic has `variance`, and `gradient`.
     has_formula: bool = False
-    # The estimator reads its weights as numbers of subjects.
-    needs_counts: bool = False
+    has_gradient: bool = False
     # Its statistic reads `Sample.weighted_periods`. The engine refuses such data otherwise.
     takes_changing_weights: bool = False
-    # See `Term.cost`.
+    # Preparing a group takes replicates, whatever the standard errors are.
+    resamples: bool = False
+    # See `Task.plan`.
     cost: float = 1
     # What the reader should know about the data, gathered as the groups are looked at.
     notes: list[str]
@@ -45,31 +49,45 @@ class Quantity(ABC, Generic[Prepared]):
     def n_curves(self) -> int:
         return len(next(iter(self.curves.values()), [None]))
 
-    @abstractmethod
-    def prepare(
-        self, data: Histories, seed: Seed, precision: str, tie_breakers: Sequence[np.ndarray]
-    ) -> Prepared:
-        """One group's data, sorted and padded. See `Cohort.of`."""
+    def work(self, data: Histories) -> float:
+        """The size of one estimate, for `choose_backend`."""
+        return len(data.stays.exit) * self.cost
+
+    def prepare(self, cohort: Cohort) -> Cohort:
+        """The cohort that the other methods are given."""
+        return cohort
 
     @abstractmethod
-    def points(self, subjects: Prepared, case: Labels, where: Labels) -> Points:
-        """The points of one group, after any checks. `where` names the group in messages."""
+    def points(self, cohort: Cohort, case: Labels) -> Points:
+        """The points of one group, after any checks."""
 
     @abstractmethod
-    def statistic(self, subjects: Prepared, case: Labels, points: Points) -> Statistic: ...
+    def task(self, cohort: Cohort, case: Labels, points: Points) -> Task: ...
 
-    def at_risk(self, subjects: Prepared, points: Points) -> np.ndarray | None:
+    def most_points(self, case: Labels) -> int | None:
+        """How many points one task can have."""
+        return None
+
+    def point_labels(self, points: Points) -> dict[str, ArrayLike]:
+        """The columns that name these points."""
+        return {self.axis: points} if self.axis else {}
+
+    def diagnostics(self, cohort: Cohort) -> Labels:
+        """Further columns of `Estimates.diagnostics`."""
+        return {}
+
+    def at_risk(self, cohort: Cohort, points: Points) -> np.ndarray | None:
         """The last column of the frame, by curve and point."""
         return None
 
-    def check_reach(self, subjects: Prepared, where: Labels) -> None:
+    def check_reach(self, cohort: Cohort) -> None:
         """Warn of, and note, the points asked for that a group's follow-up does not reach."""
         return
 
-    def end_of_follow_up(self, subjects: Prepared) -> float | None:
+    def end_of_follow_up(self, cohort: Cohort) -> float | None:
         """Up to where a group's whole curves are known, if that is beyond their last point."""
         return None
 
-    def why_undefined(self, subjects: Prepared, case: Labels, curves: list[int]) -> str | None:
+    def why_undefined(self, cohort: Cohort, case: Labels, curves: list[int]) -> str | None:
         """Why these curves do not exist at all, or None if that needs no warning."""
         return "the estimate is undefined"

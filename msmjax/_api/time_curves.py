@@ -1,33 +1,35 @@
 """What quantities along the time since the origin have in common."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmjax._api import left_out, sampling_checks
-from msmjax._api.estimand import Quantity
-from msmjax._backend.keys import Seed
-from msmjax._base.choices import as_numbers
+from msmjax._api import data_notes
+from msmjax._api.estimand import Estimand
+from msmjax._backend.active import Array
+from msmjax._base.checks import as_numbers, check_start
 from msmjax._base.errors import DataError, RangeWarning, listed, warned
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Edge
-from msmjax._core.sample import Query
+from msmjax._core.statistic import Statistic
 from msmjax._data.histories import Histories
-from msmjax._data.recording import check_recording
+from msmjax._data.people import check_recording
 from msmjax._estimators.aalen_johansen import LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.landmark import Landmark
-from msmjax._estimators.names import sample_refusal
-from msmjax._inference.cohort import Cohort, Times
-from msmjax._inference.groups import Labels, within
+from msmjax._estimators.names import refusal
+from msmjax._estimators.transitions import Transitions
+from msmjax._inference.cohort import Cohort, Instants, Labels
+from msmjax._inference.groups import within
+from msmjax._inference.task import Task
 
 # An estimate that counts the moves at time 0 starts before it.
 BEFORE_THE_ORIGIN = -1.0
 
 
-class TimeCurves(Quantity[Cohort]):
+class TimeCurves(Estimand):
     """Curves of an estimator from one or several s, at given times or at every jump."""
 
     # The state whose risk set goes with each curve.
@@ -42,8 +44,8 @@ class TimeCurves(Quantity[Cohort]):
     def __init__(
         self, data: Histories, estimator: Estimator, s: ArrayLike, times: ArrayLike | None
     ) -> None:
-        self.estimator, self.states, self.graph = estimator, data.states, data.sample.graph
-        if reason := sample_refusal(estimator, data.sample):
+        self.estimator, self.states, self.graph = estimator, data.states, data.graph
+        if reason := refusal(estimator, lambda method: method.objection_to(data.ranked)):
             raise DataError(reason)
         starts = as_numbers("s", s)
         self.times = None if times is None else as_numbers(self.axis or "times", times)
@@ -55,7 +57,7 @@ class TimeCurves(Quantity[Cohort]):
             )
         self.cases = [{"s": start} for start in starts.tolist()]
         self.whole_curves = times is None
-        self.needs_counts = getattr(estimator, "needs_counts", False)
+        self.code, self.has_gradient = estimator, estimator.has_gradient
         dense = len(self.graph.pairs) > 12
         self.cost = max(1, len(self.graph.pairs) / 5, dense * self.graph.size**2 / 5)
         self.takes_changing_weights = estimator.takes_changing_weights
@@ -63,26 +65,22 @@ class TimeCurves(Quantity[Cohort]):
 
     def account_for(self, data: Histories) -> list[str]:
         """Warn of what the estimate makes of the data, and of what it leaves out."""
-        notes = check_recording(data) + left_out.without_weight(data)
+        notes = check_recording(data) + data_notes.without_weight(data)
         if self.has_rows:
-            notes += left_out.with_no_way_out(data)
+            notes += data_notes.with_no_way_out(data)
         if not self.estimator.uses_history_before_recruitment:
-            notes += left_out.before_recruitment(data)
+            notes += data_notes.before_recruitment(data)
         if start_of(self.cases[0]) == 0 and not self.from_origin:
-            notes += left_out.moves_at_time_zero(data)
+            notes += data_notes.moves_at_time_zero(data)
         return notes + self.landmark_notes(data)
 
     def landmark_notes(self, data: Histories) -> list[str]:
         observed = is_landmark(self.estimator)
         if not (observed or self.estimator.uses_history_before_recruitment):
             return []
-        return [
-            note
-            for case in self.cases
-            for note in left_out.outside_landmark(
-                data, self.start(data, case), "The landmark subsamples", needs_recruitment=observed
-            )
-        ]
+        outside = partial(data_notes.outside_landmark, data, needs_recruitment=observed)
+        starts = (self.start(data, case) for case in self.cases)
+        return [note for s in starts for note in outside(s, "The landmark subsamples")]
 
     def start(self, data: Histories, case: Labels) -> float:
         """The time after which moves count."""
@@ -92,73 +90,69 @@ class TimeCurves(Quantity[Cohort]):
     def label_pairs(self, pairs: Sequence[Edge]) -> None:
         """One curve for each pair of states."""
         self.risk_states = [h for h, _ in pairs]
-        self.curves = {
-            "from_state": self.labels(self.risk_states),
-            "to_state": self.labels([j for _, j in pairs]),
-        }
+        sources, targets = self.labels(self.risk_states), self.labels([j for _, j in pairs])
+        self.curves = {"from_state": sources, "to_state": targets}
 
     def labels(self, states: Sequence[int]) -> list[Hashable]:
         return [self.states[state] for state in states]
 
-    def prepare(
-        self, data: Histories, seed: Seed, precision: str, tie_breakers: Sequence[np.ndarray]
-    ) -> Cohort:
-        return Cohort.of(data, seed, precision, tie_breakers)
-
-    def _jumps(self, cohort: Cohort) -> Times:
+    def _jumps(self, cohort: Cohort) -> Instants:
         jumps = cohort.jump_times(moves_only=self.estimator.jumps_at_moves_only)
         return jumps if self.resolution is None else thinned(jumps, self.resolution)
 
-    def end_of_follow_up(self, subjects: Cohort) -> float:
-        return sampling_checks.last_observed(subjects.data)
+    def end_of_follow_up(self, cohort: Cohort) -> float:
+        return data_notes.last_observed(cohort.data)
 
-    def check_reach(self, subjects: Cohort, where: Labels) -> None:
+    def check_reach(self, cohort: Cohort) -> None:
         if self.times is None:
             return
-        end = self.end_of_follow_up(subjects)
+        end = self.end_of_follow_up(cohort)
         beyond = [f"{time:g}" for time in self.times[self.times > end * WITHIN_ROUNDING]]
-        if not beyond or not sampling_checks.is_unfinished(subjects.data):
+        if not beyond or not data_notes.is_unfinished(cohort.data):
             return
         noun, verb = (f"{self.axis}s", "are") if len(beyond) > 1 else (self.axis, "is")
         self.notes += warned(
             f"The {noun} {listed(beyond)} {verb} past the follow-up, which ends at {end:g}"
-            f"{within(where)}. Beyond it nobody is taken to move. Choose an earlier {self.axis}.",
+            f"{within(cohort.labels)}. Beyond it nobody is taken to move. "
+            f"Choose an earlier {self.axis}.",
             RangeWarning,
         )
 
-    def points(self, subjects: Cohort, case: Labels, where: Labels) -> Times:
-        s, end = start_of(case), subjects.grid[-1]
-        if s > end:
-            raise DataError(
-                f"s = {s:g} is past all follow-up, which ends at {end:g}{within(where)}. "
-                "Choose an earlier s, in the data's unit of time."
-            )
-        data = subjects.data
-        self.notes += sampling_checks.check_risk_sets(data, self.estimator, s, where)
+    def points(self, cohort: Cohort, case: Labels) -> Instants:
+        s, end, where = start_of(case), cohort.grid[-1], cohort.labels
+        check_start(s, end, within(where))
+        data = cohort.data
+        self.notes += data_notes.check_risk_sets(data, self.estimator, s, where)
         if self.estimator.markov and self.has_rows:
-            self.notes += sampling_checks.check_followed(data, self.start(data, case), where)
+            self.notes += data_notes.check_followed(data, self.start(data, case), where)
         if self.times is not None:
             return self.times
-        jumps = self._jumps(subjects)
+        jumps = self._jumps(cohort)
         later = jumps[jumps > s * WITHIN_ROUNDING]
         return later if len(later) else np.array([end])
 
-    def query(self, cohort: Cohort, s: float, points: Times) -> Query:
+    def statistic(self, s: Array, times: Instants) -> Statistic:
+        return Transitions(self.estimator, s, times)
+
+    def task(self, cohort: Cohort, case: Labels, points: Instants) -> Task:
+        s = self.start(cohort.data, case)
+        return cohort.task(self.statistic(*self.interval(cohort, s, points)))
+
+    def interval(self, cohort: Cohort, s: float, points: Instants) -> tuple[Array, Instants]:
         # Room for the jumps before s too, so that another s needs no other program.
         jumps = self._jumps(cohort) if self.times is None else np.zeros(0)
         all_at_once = len(points) >= (jumps > s * WITHIN_ROUNDING).sum()
-        return cohort.query(s, points, room=len(jumps) * all_at_once)
+        return cohort.interval(s, points, room=len(jumps) * all_at_once)
 
-    def at_risk(self, subjects: Cohort, points: Times) -> np.ndarray | None:
-        return subjects.at_risk(self.risk_states, points)
+    def at_risk(self, cohort: Cohort, points: Instants) -> np.ndarray | None:
+        return cohort.at_risk(self.risk_states, points)
 
-    def why_undefined(self, subjects: Cohort, case: Labels, curves: list[int]) -> str | None:
+    def why_undefined(self, cohort: Cohort, case: Labels, curves: list[int]) -> str | None:
         states = sorted({self.risk_states[curve] for curve in curves})
-        sample: Any = subjects.data.sample
-        start = subjects.slots(np.array([self.start(subjects.data, case)]))[0]
-        unoccupied = [
-            h for h in states if h in sample.stays and not sample.stays[h].covers(start).any()
-        ]
+        sample = cohort.data.ranked
+        start = cohort.slots(self.start(cohort.data, case))
+        stays = sample.stays
+        unoccupied = [h for h in states if h in stays and not stays[h].covers(start).any()]
         late = sample.sampling != "complete" and len(states) == len(sample.stays)
         if start_of(case) == 0 and unoccupied == states and not late:
             return None
@@ -171,7 +165,7 @@ def is_landmark(estimator: Estimator) -> bool:
     return isinstance(estimator, Landmark | LandmarkAalenJohansen)
 
 
-def thinned(times: Times, periods: int) -> Times:
+def thinned(times: Instants, periods: int) -> Instants:
     """The last of the ascending times in each of so many equal periods, if there are more."""
     if len(times) <= periods:
         return times

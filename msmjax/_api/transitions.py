@@ -1,21 +1,25 @@
-"""Transition probabilities."""
+"""Transition probabilities and cumulative hazards."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
-from msmjax._api.engine import estimate
-from msmjax._api.methods import settle
+from msmjax._api.assemble import result_of
 from msmjax._api.time_curves import TimeCurves
+from msmjax._backend.active import Array
+from msmjax._base import choices
+from msmjax._base.errors import DataError
+from msmjax._core.statistic import Statistic
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
+from msmjax._data.read import Source
+from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.base import Estimator
-from msmjax._estimators.names import Method, name_of
-from msmjax._estimators.presmoothing import Presmoother
-from msmjax._estimators.statistic import Statistic, Transitions
-from msmjax._inference.cohort import Cohort, Times
-from msmjax._inference.groups import Labels, read_complete
+from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
+from msmjax._estimators.transitions import CumulativeHazards
+from msmjax._inference.cohort import Instants
+from msmjax._inference.groups import read_complete
+from msmjax._inference.options import Options
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
 
@@ -31,14 +35,10 @@ class TransitionCurves(TimeCurves):
         self.has_formula = estimator.has_variance
         self.label_pairs(self.graph.pairs)
 
-    def statistic(self, subjects: Cohort, case: Labels, points: Times) -> Statistic:
-        query = self.query(subjects, self.start(subjects.data, case), points)
-        return Transitions(self.estimator, subjects.sample, query)
-
 
 @checks_keywords
 def transition_probabilities(
-    data: Any,
+    data: Source,
     *,
     method: Method = "aj",
     s: ArrayLike = 0,
@@ -46,22 +46,23 @@ def transition_probabilities(
     by: str | Sequence[str] | None = None,
     versus: Hashable | None = None,
     given: Mapping[str, ArrayLike] | None = None,
-    kernel: str = "gaussian",
+    kernel: choices.Kernel = "gaussian",
     bandwidth: float | None = None,
     local_linear: bool = False,
-    missing: str | None = None,
-    presmooth: str | Presmoother | Callable[..., Any] | None = None,
-    ties: str | None = None,
-    denominator: str | None = None,
-    se: str | None = "auto",
-    ci: str = "auto",
+    missing: choices.Missing | None = None,
+    presmooth: Presmooth = None,
+    ties: choices.TieRule | None = None,
+    denominator: choices.Denominator | None = None,
+    se: choices.StandardError | None = "auto",
+    ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
     max_memory: float | str = "2GB",
-    precision: str = "float64",
+    precision: choices.Precision = "float64",
+    backend: choices.Backend = "auto",
 ) -> Estimates:
     """The probability of being in each state at t, given the state at s.
 
@@ -92,6 +93,8 @@ def transition_probabilities(
         chunk_size: replicates computed at once. It changes speed and memory, not the result.
         max_memory: the budget for the work, in bytes or as text such as "500MB".
         precision: "float32" computes in single precision, with order and ties from float64.
+        backend: "numpy" or "jax". "auto" is NumPy, which compiles nothing, for one estimate on a
+            sample of everyday size, and JAX for replicates, large samples and your own JAX code.
 
     Returns:
         A result whose frame has the columns of `by` and `given`, then s, time, from_state,
@@ -102,8 +105,64 @@ def transition_probabilities(
     >>> fit.to_frame()["estimate"].round(4).tolist()
     [0.7966, 0.13, 0.0734, 0.4686, 0.5314]
     """
-    keywords = {k: v for k, v in locals().items() if k not in ("data", "method", "s", "times")}
-    estimator, options = settle(method, keywords)
+    options = Options.of(locals())
+    estimator = as_estimator(method, presmooth=presmooth, ties=ties, denominator=denominator)
     histories, dropped = read_complete(data, options)
-    quantity = TransitionCurves(histories, estimator, s, times)
-    return estimate(quantity, histories, options, dropped=dropped)
+    estimand = TransitionCurves(histories, estimator, s, times)
+    return result_of(estimand, histories, options, Estimates, dropped)
+
+
+class _Hazards(TimeCurves):
+    title = "Cumulative hazards, Nelson-Aalen"
+    chart = Chart("time", "cumulative hazard", panels=("from_state", "to_state"), start="zero")
+    scale = "positive"
+    has_formula = True
+
+    def statistic(self, s: Array, times: Instants) -> Statistic:
+        return CumulativeHazards(self.estimator, s, times, self.graph.edges)
+
+
+@checks_keywords
+def cumulative_hazards(
+    data: Source,
+    *,
+    s: ArrayLike = 0,
+    times: ArrayLike | None = None,
+    by: str | Sequence[str] | None = None,
+    versus: Hashable | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: choices.Kernel = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: choices.Missing | None = None,
+    se: choices.StandardError | None = "auto",
+    ci: choices.IntervalKind = "auto",
+    level: float = 0.95,
+    band: bool = False,
+    n_boot: int | None = None,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: choices.Precision = "float64",
+    backend: choices.Backend = "auto",
+) -> Estimates:
+    """The Nelson-Aalen estimate of each move's cumulative hazard over (s, t].
+
+    The plug-in variance is the sum of d / Y², and the default limits are on the log scale.
+    Arguments and columns are those of `transition_probabilities`.
+
+    >>> import msmjax as msm
+    >>> fit = msm.cumulative_hazards(msm.datasets.colon(), times=[730])
+    >>> fit.to_frame()["estimate"].round(3).tolist()
+    [0.492, 0.02, 1.828]
+    """
+    options = Options.of(locals())
+    histories, dropped = read_complete(data, options)
+    if not histories.stay_edges:
+        raise DataError(
+            "No move is seen, so there is no move whose hazard to estimate. state_occupation "
+            "gives the probability of staying."
+        )
+    estimand = _Hazards(histories, AalenJohansen(), s, times)
+    estimand.label_pairs(estimand.graph.edges)
+    return result_of(estimand, histories, options, Estimates, dropped)

@@ -5,17 +5,16 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
 import numpy as np
 
-from msmjax._backend.scans import known_platform
+from msmjax._backend.active import active_backend, computing, on_numpy
+from msmjax._backend.module import Tree, tree_map
+from msmjax._backend.primitives import Output
 
 Item = TypeVar("Item")
-Output = TypeVar("Output")
 
 
 def n_cores() -> int:
@@ -26,34 +25,32 @@ def n_cores() -> int:
 
 def n_workers() -> int:
     """One host thread per core; on accelerators two per device, so that copies overlap work."""
+    if on_numpy():
+        return n_cores()
+    import jax
+
     devices = jax.local_devices()
     return max(n_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
 
 
-@contextmanager
-def computing() -> Iterator[None]:
-    """JAX's settings for table-level work, which hold in this thread only."""
-    with jax.enable_x64(True), known_platform(jax.default_backend()):
-        yield
-
-
 @cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     # glibc hands freed blocks back to the system unless it has seen a larger one freed, and
-    # faulting a chunk's buffers in again costs more than computing on them. 32 MB is its cap.
+    # faulting the arrays in again costs more than computing on them. 32 MB is its cap.
     np.empty(31 << 20, np.uint8)
 
 
 def in_threads(
     work: Callable[[Item], Output], items: Sequence[Item], *, workers: int | None = None
 ) -> Iterator[Output]:
-    """`work(item)` for each item in order, with 64-bit floats on and few results waiting."""
+    """`work(item)` for each item in order, on the caller's back end, with few results waiting."""
+    backend = active_backend()
 
     def task(item: Item) -> Output:
-        with computing():
+        with computing(backend):
             return work(item)
 
-    _keep_freed_memory()
+    keep_freed_memory()
     workers = min(workers or n_workers(), len(items))
     if workers <= 1:
         yield from map(task, items)
@@ -72,20 +69,27 @@ def in_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_each_device(tree: Any) -> list[Any]:
-    """A copy of a tree's arrays on every local device; chunk i uses copy i modulo their number."""
+def on_each_device(tree: Tree, *, spread: bool = True) -> list[Tree]:
+    """A copy of a tree's arrays on every local device; chunk i uses copy i modulo their number.
+
+    Without `spread` there is one copy, and the arrays on the host go to the default device.
+    """
+    if on_numpy():
+        return [tree]
+    import jax
+
     leaves, structure = jax.tree.flatten(tree)
-    positions = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | jax.Array)]
-    copies = []
+    moved = np.ndarray | jax.Array if spread else np.ndarray
+    arrays = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, moved)}
     with jax.enable_x64(True):
-        for device in jax.local_devices():
-            placed = dict(
-                zip(positions, jax.device_put([leaves[i] for i in positions], device), strict=True)
-            )
-            copies.append(
-                jax.tree.unflatten(structure, [placed.get(i, x) for i, x in enumerate(leaves)])
-            )
-    return copies
+        devices = jax.local_devices() if spread else [None]
+        copies = [jax.device_put(arrays, device) for device in devices]
+    return [structure.unflatten(copy.get(k, x) for k, x in enumerate(leaves)) for copy in copies]
+
+
+def on_host(tree: Tree) -> Tree:
+    """The arrays that a program returned, as NumPy's."""
+    return tree_map(np.asarray, tree)
 
 
 def with_progress(outputs: Iterable[Output], total: int, label: str) -> Iterable[Output]:

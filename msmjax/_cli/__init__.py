@@ -5,16 +5,16 @@ Nothing here imports JAX or pandas until a command runs, so help and usage error
 
 import click
 
-from msmjax._cli import checks, curves, data, gaps, regression, report, study
-from msmjax._cli.runtime import Program
+from msmjax._cli import checks, curves, data, regression, study
+from msmjax._cli.runtime import Commands
 
 
-@click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="multistate-jax", prog_name="msmjax")
 def main() -> None:
     """Multi-state survival analysis. Try: msmjax transitions --dataset colon --s 365"""
 
 
-for _module in (curves, gaps, checks, regression, study, report, data):
+for _module in (curves, checks, regression, study, data):
     for _command in _module.COMMANDS:
         main.add_command(_command)

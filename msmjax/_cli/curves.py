@@ -1,75 +1,82 @@
-"""Commands for transition probabilities and what is derived from them."""
+"""Commands for transition probabilities, what is derived from them, and gap times."""
 
+from functools import partial
 from typing import Any
 
 import click
 
 import msmjax as msm
-from msmjax._cli import flags
-from msmjax._cli.values import Numbers
+from msmjax._base.choices import GapKind, GapMethodName, GapPlotStyle
+from msmjax._cli import flags, values
+from msmjax._cli.flags import option
 
-
-@click.command()
-@flags.flags(flags.starts, flags.times, flags.method, flags.groups, flags.limits)
-@flags.reads_data
-@flags.shows_result
-def transitions(data: Any, **options: Any) -> Any:
-    """Where will a patient be at t, given the state at s?"""
-    return msm.transition_probabilities(data, **options)
-
-
-@click.command()
-@flags.flags(flags.starts, flags.times, flags.groups, flags.limits)
-@flags.reads_data
-@flags.shows_result
-def cumulative_hazards(data: Any, **options: Any) -> Any:
-    """The Nelson-Aalen estimate of each move's cumulative hazard."""
-    return msm.cumulative_hazards(data, **options)
-
-
-@click.command()
-@flags.flags(flags.times, flags.method, flags.groups, flags.limits)
-@flags.reads_data
-@flags.shows_result
-def state_occupation(data: Any, **options: Any) -> Any:
-    """What share of the patients is in each state at t?"""
-    return msm.state_occupation(data, **options)
-
-
-@click.command()
-@click.option("--state", required=True, help="The state that is entered.")
-@flags.flags(flags.times, flags.method, flags.groups, flags.limits)
-@flags.reads_data
-@flags.shows_result
-def cumulative_incidence(data: Any, **options: Any) -> Any:
-    """What share of the patients has ever entered a state by t?"""
-    return msm.cumulative_incidence(data, **options)
-
-
-@click.command()
-@click.option("--horizon", type=Numbers(), required=True, help="The ends of the period.")
-@flags.flags(flags.starts, flags.method, flags.groups, flags.limits)
-@flags.reads_data
-@flags.shows_result
-def time_in_state(data: Any, **options: Any) -> Any:
-    """The mean time spent in each state between s and a horizon."""
-    return msm.time_in_state(data, **options)
-
-
-@click.command()
-@flags.flags(flags.groups, flags.limits)
-@flags.reads_data
-@flags.shows_result
-def excess_stay(data: Any, **options: Any) -> Any:
-    """The change in length of stay due to an intermediate event."""
-    return msm.excess_stay(data, **options)
-
+_estimate = flags.flags(flags.method, flags.groups, flags.limits)
 
 COMMANDS = [
-    transitions,
-    cumulative_hazards,
-    state_occupation,
-    cumulative_incidence,
-    time_in_state,
-    excess_stay,
+    flags.forward(
+        "transition_probabilities",
+        "Where will a patient be at t, given the state at s?",
+        flags.flags(flags.starts, flags.times, _estimate),
+        name="transitions",
+    ),
+    flags.forward(
+        "cumulative_hazards",
+        "The Nelson-Aalen estimate of each move's cumulative hazard.",
+        flags.flags(flags.starts, flags.times, flags.groups, flags.limits),
+    ),
+    flags.forward(
+        "state_occupation",
+        "What share of the patients is in each state at t?",
+        flags.flags(flags.times, _estimate),
+    ),
+    flags.forward(
+        "cumulative_incidence",
+        "What share of the patients has ever entered a state by t?",
+        option("--state", str, "The state that is entered.", required=True),
+        flags.flags(flags.times, _estimate),
+    ),
+    flags.forward(
+        "time_in_state",
+        "The mean time spent in each state between s and a horizon.",
+        option("--horizon", values.NUMBERS, "The ends of the period.", required=True),
+        flags.flags(flags.starts, _estimate),
+    ),
+    flags.forward(
+        "excess_stay",
+        "The change in length of stay due to an intermediate event.",
+        flags.flags(flags.groups, flags.limits),
+    ),
 ]
+
+
+@click.command()
+@option("--x", values.NUMBERS, "Values of the first gap.  [default: observed]")
+@option("--y", values.NUMBERS, "Values of the second gap.  [default: observed]")
+@option(
+    "--kind",
+    GapKind,
+    "Both gaps, the second alone, or the second given the first.  [default: joint]",
+)
+@option(
+    "--method",
+    GapMethodName,
+    "The estimator. Without --given, --bandwidth is the window of beran.  [default: kmw]",
+)
+@flags.presmoothing
+@option("--variant", click.IntRange(1, 2), "For beran.  [default: 1]")
+@flags.groups
+@flags.limits
+@option(
+    "--style",
+    GapPlotStyle,
+    "For --plot.  [default: heatmap for a large grid, else curves]",
+)
+@flags.analysis
+def gaps(data: "msm.Histories", style: GapPlotStyle | None = None, **options: Any) -> "msm.Result":
+    """How long until a first event, and from then until a second?"""
+    result = msm.gap_distribution(data, **options)
+    result.plot = partial(result.plot, style=style)  # type: ignore[method-assign]
+    return result
+
+
+COMMANDS.append(gaps)

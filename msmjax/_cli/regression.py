@@ -1,16 +1,19 @@
 """Commands for regression models and their predictions."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeVar, get_args
 
 import click
 
 import msmjax as msm
-from msmjax._cli import flags
-from msmjax._cli.values import Names, Numbers
+from msmjax._base import choices
+from msmjax._cli import flags, values
+from msmjax._cli.flags import option
+
+_Value = TypeVar("_Value")
 
 
-def _formulas(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+def _formulas(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> object:
     """One formula, or a mapping if any of them begins with a transition."""
     found: dict[str, str] = {}
     for text in texts:
@@ -26,7 +29,7 @@ def _formulas(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
     return found["*"] if list(found) == ["*"] else found or None
 
 
-def _references(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+def _references(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> object:
     pairs = [text.partition("=") for text in texts]
     if not all(column and equals for column, equals, _ in pairs):
         raise click.BadParameter("give a column and its category, as in rx=Obs.")
@@ -36,7 +39,7 @@ def _references(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
     return references or None
 
 
-def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+def _taken(options: dict[str, _Value], *names: str) -> dict[str, _Value]:
     return {name: options.pop(name) for name in names if name in options}
 
 
@@ -54,11 +57,7 @@ _model = flags.flags(
         metavar="COLUMN=CATEGORY",
         help="The category that the others are compared with. May be repeated.",
     ),
-    click.option(
-        "--se",
-        type=flags.one_of("auto", "model", "robust"),
-        help="The standard errors of the coefficients.  [default: auto]",
-    ),
+    option("--se", choices.ModelError, "The standard errors of the coefficients.  [default: auto]"),
     flags.level,
 )
 _prediction = flags.flags(
@@ -69,38 +68,35 @@ _prediction = flags.flags(
         help="A table of new patients, whose predictions replace the coefficients.",
     ),
     flags.starts,
-    click.option("--times", type=Numbers(), help="Values of t.  [default: whole curves]"),
+    option("--times", values.NUMBERS, "Values of t.  [default: whole curves]"),
 )
 
 
 @click.command()
 @_model
-@click.option(
+@option(
     "--model",
-    type=flags.one_of("markov", "semi-markov", "time-dependent"),
-    help="Clock forward, clock reset, or the state as a covariate.  [default: markov]",
+    choices.CoxKind,
+    "Clock forward, clock reset, or the state as a covariate.  [default: markov]",
 )
-@click.option("--ties", type=flags.one_of("efron", "breslow"), help="[default: efron]")
+@option("--ties", choices.CoxTies, "[default: efron]")
 @_prediction
-@click.option(
+@option(
     "--form",
-    type=flags.one_of("product", "exponential"),
-    help="A prediction multiplies the steps I + dA, or exp(dA).  [default: product]",
+    choices.Form,
+    "A prediction multiplies the steps I + dA, or exp(dA).  [default: product]",
 )
-@click.option("--entered", type=float, help="Semi-Markov: when the state held at s was entered.")
-@click.option("--n-paths", type=int, help="Semi-Markov: simulated paths.  [default: 10000]")
+@option("--entered", float, "Semi-Markov: when the state held at s was entered.")
+@option("--n-paths", int, "Semi-Markov: simulated paths.  [default: 10000]")
 @flags.switch("--no-limits", "Predict without the bootstrap.")
-@click.option(
+@option(
     "--ci",
-    type=flags.one_of("auto", "percentile", "basic", "linear", "log", "log-log", "cloglog"),
-    help="The kind of limits of a prediction.  [default: percentile]",
+    ("auto", "percentile", "basic", *get_args(choices.Transform)),
+    "The kind of limits of a prediction.  [default: percentile]",
 )
-@flags.flags(flags.n_boot, flags.seed)
-@click.option("--chunk-size", type=int, help="Replicates computed at once.")
-@click.option("--max-memory", help="Memory budget, such as 500MB.  [default: 2GB]")
-@flags.reads_data
-@flags.shows_result
-def cox(data: Any, **options: Any) -> Any:
+@flags.flags(flags.n_boot, flags.seed, flags.memory)
+@flags.analysis
+def cox(data: "msm.Histories", **options: Any) -> "msm.Result":
     """What do covariates do to each transition, and what is a patient's outlook?"""
     asked = _taken(options, "new_data", "s", "times", "form", "entered", "n_paths")
     asked |= _taken(options, "ci", "n_boot", "seed", "chunk_size", "max_memory")
@@ -113,30 +109,31 @@ def cox(data: Any, **options: Any) -> Any:
             stacklevel=1,
         )
     fit = msm.cox(data, **options)
-    return fit.predict(**asked, **_taken(options, "level")) if asked else fit
+    return fit.predict(**asked, **_taken(options, "level", "backend")) if asked else fit
 
 
 @click.command("homogeneous-markov")
 @_model
-@click.option(
+@option(
     "--observed",
-    type=flags.one_of("auto", "exact", "panel"),
-    help="Were moves seen as they happened?  [default: panel for the visits layout]",
+    choices.Observed,
+    "Were moves seen as they happened?  [default: panel for the visits layout]",
 )
-@click.option(
+@option(
     "--exact-entry",
-    type=Names(),
-    help="Panel data: the absorbing states entered at exact times; '' for none.  [default: all]",
+    values.NAMES,
+    "Panel data: the absorbing states entered at exact times; '' for none.  [default: all]",
 )
-@click.option(
+@option(
     "--show",
-    type=flags.one_of("coefficients", "intensities", "sojourn-times", "probabilities"),
-    help="[default: probabilities with --predict, --s or --times, else coefficients]",
+    ("coefficients", "intensities", "sojourn-times", "probabilities"),
+    "[default: probabilities with --predict, --s or --times, else coefficients]",
 )
 @_prediction
-@flags.reads_data
-@flags.shows_result
-def homogeneous_markov(data: Any, show: str | None = None, **options: Any) -> Any:
+@flags.analysis
+def homogeneous_markov(
+    data: "msm.Histories", show: str | None = None, **options: Any
+) -> "msm.Result":
     """Fit constant intensities, to exact times or to states seen at visits."""
     patients, interval = _taken(options, "new_data"), _taken(options, "s", "times")
     show = show or ("probabilities" if patients or interval else "coefficients")
@@ -149,8 +146,9 @@ def homogeneous_markov(data: Any, show: str | None = None, **options: Any) -> An
     fit = msm.homogeneous_markov(data, transitions=moves, **options)
     if show == "coefficients":
         return fit
-    methods = {"intensities": fit.intensities, "sojourn-times": fit.sojourn_times}
-    return methods.get(show, fit.predict)(**patients, **interval)
+    if show == "probabilities":
+        return fit.predict(**patients, **interval, **_taken(options, "backend"))
+    return (fit.intensities if show == "intensities" else fit.sojourn_times)(**patients)
 
 
 COMMANDS = [cox, homogeneous_markov]

@@ -6,7 +6,6 @@ import stat
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -28,9 +27,8 @@ def _cache_folder() -> Path | None:
         info = folder.stat()
     except (OSError, RuntimeError):
         return None
-    if hasattr(os, "getuid") and (
-        info.st_uid != os.getuid() or info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    ):
+    is_shared = info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if hasattr(os, "getuid") and (info.st_uid != os.getuid() or is_shared):
         click.echo(f"Warning: {folder} is open to other users, so no cache is kept.", err=True)
         return None
     return folder
@@ -47,11 +45,11 @@ def enable_compilation_cache() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-class Program(click.Group):
+class Commands(click.Group):
     """Turns what a user can put right into one line on standard error, and exit code 1."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -60,7 +58,9 @@ class Program(click.Group):
         ctx.color = True
         return super().parse_args(ctx, args)
 
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, rest = super().resolve_command(ctx, args)
         given = [str(word).partition("=")[0] for word in rest]
         for option in command.params if command else ():
@@ -71,7 +71,7 @@ class Program(click.Group):
                 )
         return name, command, rest
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.simplefilter("default", msm.MsmWarning)
             warnings.showwarning = _show_warning

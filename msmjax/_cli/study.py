@@ -1,21 +1,117 @@
-"""Commands that simulate."""
+"""Commands that simulate, and their TOML file: a [scenario], a study's options, and a [grid]."""
 
+import copy
 import hashlib
+import inspect
+import itertools
+import math
 import re
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, get_args
 
 import click
 
 import msmjax as msm
-from msmjax._cli import flags
-from msmjax._cli.runtime import enable_compilation_cache
-from msmjax._cli.study_file import StudyFile, build
-from msmjax._cli.values import refuse_overwriting
+from msmjax._base.choices import WrittenLayout
+from msmjax._cli import flags, values
+from msmjax._cli.data import write_layout
+from msmjax._cli.flags import option
 
+_MOST_SCENARIOS = 10_000
+# A file is data: it names no code to run, no machine to reach and no folder to write in.
+_NOT_IN_A_FILE = ("scenario", "executor", "checkpoint")
+_NEED_CODE = ("Custom", "Law", "Paths", "Scenario")
+# What sets one scenario of a grid apart, by the dotted name of each setting.
+GridPoint = dict[str, object]
 _file = click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+
+
+class StudyFile(NamedTuple):
+    options: dict[str, Any]
+    scenario: dict[str, Any]
+    # The values to try, by their place in the scenario.
+    grid: dict[tuple[str, ...], list[object]]
+
+    @staticmethod
+    def read(path: Path) -> "StudyFile":
+        try:
+            options = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid TOML: {error}") from None
+        scenario, grid = options.pop("scenario", None), options.pop("grid", {})
+        if not isinstance(scenario, dict):
+            raise ValueError(f'{path} needs one [scenario] table, with type = "LatentTimes", say.')
+        known = [n for n in inspect.signature(msm.run_study).parameters if n not in _NOT_IN_A_FILE]
+        if unknown := [name for name in options if name not in known]:
+            raise ValueError(f"{path} has no option {unknown[0]}. Use {', '.join(known)}.")
+        return StudyFile(options, scenario, dict(_axes(grid, ())))
+
+    def scenarios(self) -> list[tuple[GridPoint, "msm.scenarios.Scenario"]]:
+        """Every combination of the grid: its labels, and the scenario."""
+        if (count := math.prod(map(len, self.grid.values()))) > _MOST_SCENARIOS:
+            raise ValueError(f"[grid] has {count:,} scenarios; the limit is {_MOST_SCENARIOS:,}.")
+        found = []
+        for point in itertools.product(*self.grid.values()):
+            table, labels = copy.deepcopy(self.scenario), {}
+            for place, value in zip(self.grid, point, strict=True):
+                inner = table
+                for key in place[:-1]:
+                    inner = inner.setdefault(key, {})
+                    if not isinstance(inner, dict):
+                        raise ValueError(f"[grid] has {'.'.join(place)}, but {key} is no table.")
+                inner[place[-1]], labels[".".join(place)] = value, _label(value)
+            found.append((labels, build(table)))
+        return found
+
+
+def _axes(table: object, place: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], list[object]]]:
+    if isinstance(table, dict):
+        for key, value in table.items():
+            yield from _axes(value, (*place, key))
+    elif place and isinstance(table, list) and 0 < len(table) == len(set(map(repr, table))):
+        yield place, table
+    else:
+        name = ".".join(("grid", *place))
+        raise ValueError(f"{name} must list different values, as in [grid] theta = [0, 1].")
+
+
+def _label(value: object) -> object:
+    if not isinstance(value, dict):
+        return str(value) if isinstance(value, list) else value
+    parts = [f"{key}={_label(item)}" for key, item in value.items() if key != "type"]
+    return f"{value.get('type', '')}({', '.join(parts)})"
+
+
+def _move(text: str) -> tuple[int | str, ...]:
+    states = [state.strip() for state in text.split("->")]
+    return tuple(int(state) if state.isdecimal() else state for state in states)
+
+
+def _value(value: object, where: str) -> object:
+    if not isinstance(value, dict):
+        return value
+    if all("->" in key for key in value):
+        return {_move(key): _value(item, f"{where}.{key}") for key, item in value.items()}
+    return build(value, where)
+
+
+def build(table: dict[str, object], where: str = "scenario") -> Any:
+    """The object of `msmjax.scenarios` that a table describes."""
+    kinds = [name for name in msm.scenarios.__all__ if name not in _NEED_CODE]
+    if (kind := table.get("type")) not in kinds:
+        raise ValueError(f"{where}.type is {kind!r}. Use one of {', '.join(kinds)}.")
+    make = getattr(msm.scenarios, str(kind))
+    given = {key: _value(item, f"{where}.{key}") for key, item in table.items() if key != "type"}
+    if kind == "PrevalentCohort" and list(given) == ["design"]:
+        return make.design(given["design"])
+    try:
+        return make(**given)
+    except TypeError as error:
+        names = list(inspect.signature(make.__init__).parameters)[1:]
+        raise ValueError(f"{where}: {error}. {kind} takes {', '.join(names)}.") from None
 
 
 @contextmanager
@@ -33,11 +129,11 @@ def _executor(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _heading(labels: dict[str, Any]) -> str:
+def _heading(labels: GridPoint) -> str:
     return ", ".join(f"{name} = {value}" for name, value in labels.items())
 
 
-def _folder(checkpoint: Path | None, labels: dict[str, Any]) -> Path | None:
+def _folder(checkpoint: Path | None, labels: GridPoint) -> Path | None:
     """Named by its place in the grid, and not by its number, so that the grid can grow."""
     if checkpoint is None or not labels:
         return checkpoint
@@ -46,10 +142,10 @@ def _folder(checkpoint: Path | None, labels: dict[str, Any]) -> Path | None:
     return checkpoint / f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
-class _Grid:
+class StudyGrid:
     """The studies of a grid, shown and saved as one result."""
 
-    def __init__(self, studies: list[tuple[dict[str, Any], Any]], *, integrated: bool) -> None:
+    def __init__(self, studies: list[tuple[GridPoint, "msm.Study"]], *, integrated: bool) -> None:
         import pandas as pd
 
         frames = []
@@ -67,7 +163,7 @@ class _Grid:
         paths = [path]
         if self.studies[0][0]:
             paths = [path.with_stem(f"{path.stem}-{k + 1}") for k in range(len(self.studies))]
-            refuse_overwriting(*paths)
+            values.refuse_overwriting(*paths)
         for own, (labels, found) in zip(paths, self.studies, strict=True):
             found.title = ", ".join(filter(None, [found.title, _heading(labels)]))
             found.save(own)
@@ -78,24 +174,21 @@ class _Grid:
 
 @click.command()
 @_file
-@flags.flags(
-    click.option("--replicates", type=int, help="Data sets of each size, in place of the file's."),
-    flags.seed,
-    flags.switch("--integrated", "For --out and --format: a row per curve, not per point."),
-    click.option(
-        "--checkpoint",
-        type=click.Path(file_okay=False, path_type=Path),
-        help="A folder that keeps finished chunks, to resume or to extend the study.",
-    ),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+@option("--replicates", int, "Data sets of each size, in place of the file's.")
+@flags.seed
+@flags.switch("--integrated", "For --out and --format: a row per curve, not per point.")
+@option(
+    "--checkpoint",
+    click.Path(file_okay=False, path_type=Path),
+    "A folder that keeps finished chunks, to resume or to extend the study.",
 )
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @flags.shows_result
 def study(
     file: Path, integrated: bool | None, checkpoint: Path | None, scheduler: str | None, **more: Any
-) -> Any:
+) -> StudyGrid:
     """Compare estimators with the truth, in the scenarios of a TOML file."""
-    refuse_overwriting()
-    enable_compilation_cache()
+    flags.begin()
     plan = StudyFile.read(file)
     options = plan.options | {name: value for name, value in more.items() if value is not None}
     if missing := [name for name in ("methods", "n") if name not in options]:
@@ -103,36 +196,30 @@ def study(
     scenarios, studies = plan.scenarios(), []
     with _executor(scheduler) as executor:
         for labels, scenario in scenarios:
-            where = {"executor": executor, "checkpoint": _folder(checkpoint, labels)}
-            studies.append((labels, msm.run_study(scenario, **options, **where)))
-    return _Grid(studies, integrated=bool(integrated))
+            folder = _folder(checkpoint, labels)
+            found = msm.run_study(scenario, **options, executor=executor, checkpoint=folder)
+            studies.append((labels, found))
+    return StudyGrid(studies, integrated=bool(integrated))
 
 
 @click.command()
 @_file
-@flags.flags(
-    click.option("--n", "n", type=int, required=True, help="The number of subjects."),
-    flags.seed,
-    click.option("--replicate", default=0, help="Which data set of the study.  [default: 0]"),
-    click.option("--to", type=flags.one_of(*flags.LAYOUTS), default="long", show_default=True),
-    click.option("--out", type=flags.TABLE_PATH, help="The file to write.  [default: print CSV]"),
-)
+@option("--n", int, "The number of subjects.", required=True)
+@flags.seed
+@click.option("--replicate", default=0, help="Which data set of the study.  [default: 0]")
+@click.option("--to", type=flags.one_of(get_args(WrittenLayout)), default="long", show_default=True)
+@flags.out_or_print
 def simulate(
-    file: Path, n: int, seed: int | None, replicate: int, to: str, out: Path | None
+    file: Path, n: int, seed: int | None, replicate: int, to: WrittenLayout, out: Path | None
 ) -> None:
     """Draw one data set from the [scenario] of a TOML file."""
-    refuse_overwriting()
-    enable_compilation_cache()
+    flags.begin()
     plan = StudyFile.read(file)
     if plan.grid:
         click.echo("Warning: [grid] is left out, and the [scenario] is drawn as it is.", err=True)
     seed = plan.options.get("seed", 0) if seed is None else seed
     data = msm.simulate(build(plan.scenario), n=n, seed=seed, replicate=replicate)
-    table = msm.Result(f"{to} layout", data.to_frame(layout=to))
-    if out:
-        table.save(out)
-    else:
-        click.echo(table.to_csv(), nl=False)
+    write_layout(data, to, out)
 
 
 COMMANDS = [study, simulate]

@@ -3,72 +3,87 @@
 import os
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 
-class Names(click.ParamType):
-    name = "a,b,..."
+class Parsed(click.ParamType):
+    """Text that a function reads, or refuses with `click.BadParameter`."""
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        # A backslash keeps a comma inside a name.
-        return [part.replace(r"\,", ",").strip() for part in re.split(r"(?<!\\),", value)]
+    def __init__(self, metavar: str, parse: Callable[[str], object]) -> None:
+        self.name, self.parse = metavar, parse
 
-
-class Codes(Names):
-    name = "a,b,...|column=a,..."
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        parts = super().convert(value, param, ctx)
-        pairs = [part.partition("=") for part in parts]
-        if not all(column and equals for column, equals, _ in pairs):
-            return parts
-        columns = dict.fromkeys(column for column, _, _ in pairs)
-        return {name: [code for column, _, code in pairs if column == name] for name in columns}
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return self.parse(value) if isinstance(value, str) else value
 
 
-class Numbers(Names):
-    name = "x,y,..."
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        try:
-            return [float(part) for part in super().convert(value, param, ctx)]
-        except ValueError:
-            self.fail(f"{value!r} is not a list of numbers such as 365,730.", param, ctx)
+def _names(text: str) -> list[str]:
+    # A backslash keeps a comma inside a name.
+    return [part.replace(r"\,", ",").strip() for part in re.split(r"(?<!\\),", text)]
 
 
-class Renames(Names):
-    name = "ours=yours,..."
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        pairs = [part.partition("=") for part in super().convert(value, param, ctx)]
-        if not all(name and equals for name, equals, _ in pairs):
-            self.fail(f"{value!r} is not a list such as time1=relapse,Stime=days.", param, ctx)
-        return {name.strip(): column.strip() for name, _, column in pairs}
+def _codes(text: str) -> list[str] | dict[str, list[str]]:
+    pairs = [part.partition("=") for part in _names(text)]
+    if not all(column and equals for column, equals, _ in pairs):
+        return _names(text)
+    columns = dict.fromkeys(column for column, _, _ in pairs)
+    return {name: [code for column, _, code in pairs if column == name] for name in columns}
 
 
-class Given(Numbers):
-    name = "column=x,y,..."
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        column, equals, numbers = value.rpartition("=")
-        if not column or not equals:
-            self.fail(f"{value!r} is not of the form age=40,68.", param, ctx)
-        return {column.strip(): super().convert(numbers, param, ctx)}
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in _names(text)]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers such as 365,730.") from None
 
 
-class NumberOrWord(click.ParamType):
-    name = "number|word"
+def _renames(text: str) -> dict[str, str]:
+    pairs = [part.partition("=") for part in _names(text)]
+    if not all(name and equals for name, equals, _ in pairs):
+        raise click.BadParameter(f"{text!r} is not a list such as time1=relapse,Stime=days.")
+    return {name.strip(): column.strip() for name, _, column in pairs}
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        try:
-            return float(value)
-        except ValueError:
-            return value
+
+def _given(text: str) -> dict[str, list[float]]:
+    column, equals, numbers = text.rpartition("=")
+    if not column or not equals:
+        raise click.BadParameter(f"{text!r} is not of the form age=40,68.")
+    return {column.strip(): _numbers(numbers)}
+
+
+def _multipliers(text: str) -> dict[str, float]:
+    # With several columns in --by, a group's own name has commas.
+    parts = [part.rpartition("=") for part in text.split(";" if ";" in text else ",")]
+    try:
+        return {
+            (name if equals else last).strip(): float(last) if equals else 1.0
+            for name, equals, last in parts
+            if name or last
+        }
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list such as 1,2 or 1=1,2=-0.5.") from None
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+NAMES = Parsed("a,b,...", _names)
+MOVES = Parsed("'1->2,...'", _names)
+# `read` splits this one itself.
+UNSPLIT = Parsed("a,b,...", str)
+CODES = Parsed("a,b,...|column=a,...", _codes)
+NUMBERS = Parsed("x,y,...", _numbers)
+RENAMES = Parsed("ours=yours,...", _renames)
+GIVEN = Parsed("column=x,y,...", _given)
+MULTIPLIERS = Parsed("a,b=x,...", _multipliers)
+NUMBER_OR_WORD = Parsed("number|word", _number_or_word)
 
 
 class OutputPath(click.Path):
@@ -78,7 +93,7 @@ class OutputPath(click.Path):
         super().__init__(dir_okay=False, writable=True, path_type=Path)
         self.suffixes = suffixes
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
         path = Path(str(super().convert(os.path.expanduser(value), param, ctx)))
         if path.suffix.lower() not in self.suffixes:
             self.fail(f"{path} must end in one of {', '.join(self.suffixes)}.", param, ctx)
@@ -109,11 +124,8 @@ def refuse_overwriting(*more_outputs: Path) -> None:
         "the input file": given.get("file"),
     }
     taken = {_identity(path): what for what, path in inputs.items() if path}
-    outputs = [
-        (option.opts[0], given[str(option.name)])
-        for option in ctx.command.params
-        if isinstance(option.type, OutputPath) and given[str(option.name)]
-    ]
+    names = [(x.opts[0], str(x.name)) for x in ctx.command.params if isinstance(x.type, OutputPath)]
+    outputs = [(flag, given[name]) for flag, name in names if given[name]]
     for flag, path in [*outputs, *(("--plot", path) for path in more_outputs)]:
         if (identity := _identity(path)) in taken:
             raise click.UsageError(f"{path} is {taken[identity]}. Choose another name.")

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import rows, sum_into
 from msmjax._backend.scans import running_product, running_sum
 from msmjax._core.sample import Sample, WeightedPeriods, Weights
 
@@ -15,30 +17,17 @@ PerStay = Float[Array, "stay replicate"]
 def ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0, with finite derivatives."""
     empty = denominator == 0
-    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+    return xp.where(empty, 0, numerator / xp.where(empty, 1, denominator))
 
 
-def rows(table: Float[Array, "row ..."], index: Int[Array, "..."]) -> Array:
-    """`table[index]` for indices known to be valid, which saves the checks."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def sum_into(size: int, index: Int[Array, " stay"], values: PerStay) -> OnGrid:
-    """The sum of the values that have each index."""
-    totals = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return totals.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def stay_weights(
-    weights: Weights, subject: Int[Array, " stay"], keep: Bool[Array, " stay"]
-) -> PerStay:
+def stay_weights(weights: Weights, subject: Int[Array, " stay"], keep: Array) -> PerStay:
     # A product, not a selection: XLA vectorises it.
     return rows(weights, subject) * keep.astype(weights.dtype)[:, None]
 
 
 def after(start: Int[Array, ""], values: OnGrid) -> OnGrid:
     """The values in the slots after `start`, and 0 up to it."""
-    later = jnp.arange(values.shape[0]) > start
+    later = xp.arange(values.shape[0]) > start
     return values * later.astype(values.dtype)[:, None]
 
 
@@ -49,8 +38,8 @@ def open_risk_set(exits: OnGrid, entries: OnGrid) -> OnGrid:
     empty set has weight 0 and its last member to leave has hazard 1.
     """
     at_risk = running_sum(exits - entries, reverse=True)
-    noise = 64 * jnp.finfo(exits.dtype).eps * jnp.abs(at_risk).max(axis=0, keepdims=True)
-    return jnp.where(jnp.abs(at_risk - exits) <= noise, exits, at_risk)
+    noise = 64 * xp.finfo(exits.dtype).eps * xp.abs(at_risk).max(axis=0, keepdims=True)
+    return xp.where(xp.abs(at_risk - exits) <= noise, exits, at_risk)
 
 
 class StateCounts(NamedTuple):
@@ -89,3 +78,9 @@ def state_counts(
 def product_limit(events: OnGrid, at_risk: OnGrid) -> OnGrid:
     """The Kaplan-Meier curve."""
     return running_product(1 - ratio(events, at_risk))
+
+
+def without_rounding(variance: Array, largest: ArrayLike) -> Array:
+    """0 for a variance that is only the rounding of terms up to `largest`. Its root would look like
+    a standard error of 1e-9, and differ between the back ends."""
+    return xp.where(variance <= 1e-13 * xp.asarray(largest), 0, variance)

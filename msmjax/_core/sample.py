@@ -2,11 +2,12 @@
 
 from typing import Literal
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import Module, field
+from msmjax._backend.primitives import updated
 from msmjax._core.graph import Graph
 
 # One column per replicate. Replicates go last because XLA's CPU loops vectorise the last axis.
@@ -16,6 +17,8 @@ Sampling = Literal["complete", "truncated", "delayed"]
 
 
 def require_x64() -> None:
+    import jax
+
     if not jax.enable_x64.value:
         raise RuntimeError(
             "msmjax needs 64-bit floats here, because float32 rounds distinct times into ties. "
@@ -24,7 +27,19 @@ def require_x64() -> None:
         )
 
 
-class StateStays(eqx.Module):
+def checked_weights(weights: ArrayLike | None, default: Float[Array, " subject"]) -> Array:
+    """The weights that a user gives to an estimator or a statistic, as a JAX array."""
+    require_x64()
+    weights = xp.asarray(default if weights is None else weights, float)
+    if weights.shape != default.shape:
+        raise ValueError(
+            f"weights has shape {weights.shape}, but the sample has {len(default)} "
+            "subjects. Give one weight per subject, and use jax.vmap for several vectors."
+        )
+    return weights
+
+
+class StateStays(Module):
     """Every stay in one state, in any order. A slot is a position in `Sample.grid`.
 
     A subject's first stay has entry slot 0 if it starts at time 0. Padding has exit slot 0.
@@ -55,7 +70,7 @@ class WeightedPeriods(StateStays):
     weight: Float[Array, " stay"]
 
 
-class Sample(eqx.Module):
+class Sample(Module):
     """Histories as arrays, with every time replaced by its rank. Get one from `Histories.sample`.
 
     Attributes:
@@ -66,15 +81,17 @@ class Sample(eqx.Module):
         weight: the weights used when an estimator is given none.
         weighted_periods: None, unless weights change along the histories. `stays` does not show
             such weights, so only an estimator that `takes_changing_weights` is given them.
+        covariates: the numeric columns that have one value per subject, by name.
     """
 
     grid: Float[Array, " slot"]
     stays: dict[int, StateStays]
     recruited_slot: Int[Array, " subject"]
     weight: Float[Array, " subject"]
-    graph: Graph = eqx.field(static=True)
-    sampling: Sampling = eqx.field(static=True, default="complete")
+    graph: Graph = field(static=True)
+    sampling: Sampling = field(static=True, default="complete")
     weighted_periods: dict[int, WeightedPeriods] | None = None
+    covariates: dict[str, Float[Array, " subject"]] = field(default_factory=dict)
 
     @property
     def has_changing_weights(self) -> bool:
@@ -90,25 +107,26 @@ class Sample(eqx.Module):
 
     def slot_of(self, times: Float[ArrayLike, "*shape"]) -> Int[Array, "*shape"]:
         """The last slot at or before each time."""
-        return jnp.searchsorted(self.grid, times, side="right") - 1
+        return xp.asarray(xp.searchsorted(self.grid, times, side="right") - 1, xp.int32)
 
     def watched_from(self, state: int) -> Int[Array, " stay"]:
         """The slot after which each of the `periods` in `state` is at risk."""
         stays = self.periods(state)
         if self.sampling == "complete":
             return stays.entry_slot
-        return jnp.maximum(stays.entry_slot, jnp.asarray(self.recruited_slot)[stays.subject])
+        return xp.maximum(stays.entry_slot, xp.asarray(self.recruited_slot)[stays.subject])
 
     def in_state(
         self, state: int, slot: Int[Array, ""], *, observed: bool = True
     ) -> Bool[Array, " subject"]:
         """Who is in `state` after `slot`; with `observed`, among those recruited by then."""
         stays = self.stays[state]
-        inside = jnp.zeros(self.weight.shape, bool).at[stays.subject].max(stays.covers(slot))
+        nobody = xp.zeros(self.weight.shape, bool)
+        inside = updated(nobody, stays.subject, "max", stays.covers(slot))
         return inside & (self.recruited_slot <= slot) if observed else inside
 
 
-class Query(eqx.Module):
+class Query(Module):
     """The interval ends asked for, with their slots looked up once for all replicates."""
 
     s: Float[Array, ""]
@@ -118,5 +136,5 @@ class Query(eqx.Module):
 
     @staticmethod
     def on(sample: Sample, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> "Query":
-        s, times = jnp.asarray(s, float), jnp.asarray(times, float)
+        s, times = xp.asarray(s, float), xp.asarray(times, float)
         return Query(s, times, sample.slot_of(s), sample.slot_of(times))

@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from msmjax._base.errors import DataError
 from msmjax._core.graph import Graph
 from msmjax._data import cells, spare_columns
-from msmjax._data.advice import Answer, Fault, Question
-from msmjax._data.amounts import read_amount
+from msmjax._data.advice import Answer, Question
 from msmjax._data.column_names import suggests_endpoint
 from msmjax._data.declared_graph import arrows, declared_edges, on_graph
 from msmjax._data.histories import Histories
 from msmjax._data.same_time import settle
+from msmjax._data.spare_columns import read_amount
 from msmjax._data.states import absorbing_states
 from msmjax._data.stays import CENSORED, Edges, Stays, closes, observed_edges, opens
 from msmjax._data.subjects import subjects
-from msmjax._data.table import Table
+from msmjax._data.table import RowFloats, RowInts, Table
 
 
 class Draft(NamedTuple):
@@ -30,9 +30,9 @@ class Draft(NamedTuple):
     records: Stays
     # The position in the table that each record came from.
     row: Int[np.ndarray, " record"]
-    truncation: Float[np.ndarray, " row"] | None
+    truncation: RowFloats | None
     # Each row's subject and the subjects' ids; None when each row is a subject.
-    subjects: tuple[Int[np.ndarray, " row"], np.ndarray] | None = None
+    subjects: tuple[RowInts, np.ndarray] | None = None
     # None for the edges that were observed.
     edges: Edges | None = None
     # None for those that `absorbing=` or their names point out.
@@ -108,7 +108,7 @@ def _require_one_per_subject(table: Table, role: str, differs: np.ndarray) -> No
         )
 
 
-def changes(column: pd.Series, leader: Int[np.ndarray, " row"]) -> bool:
+def changes(column: pd.Series, leader: RowInts) -> bool:
     """Whether any row differs from the row that leads its group."""
     if cells.is_numeric(column) and isinstance(column.dtype, np.dtype):
         values = column.to_numpy()
@@ -154,9 +154,10 @@ def _unique_ids(table: Table) -> np.ndarray:
             roles = {"time": table.peek("tstop").name, "status": table.peek("event").name}
             columns = {"tstop": None, "event": None, "endpoint": name} | roles
             raise Question(problem, Answer("if each row is one endpoint", columns=columns))
-    raise Fault(
+    raise Question(
         f"{problem} Remove any row that is a copy.",
         Answer("only if the rows are of different subjects", columns={"id": None}),
+        kind="fault",
     )
 
 
@@ -169,9 +170,10 @@ def _refuse_life_after_absorption(table: Table, draft: Draft) -> None:
             continue
         moves = tuple(x for x in observed_edges(records, len(states)) if x[0] not in final)
         ending = Answer("if a history should end there", transitions=arrows(states, moves))
-        raise Fault(
+        raise Question(
             f"Follow-up goes on after the absorbing state {states[state]!r} in "
             f"{table.rows(draft.row[wrong])}. Check the times and the ids.",
             *[ending] * bool(moves),
             Answer("if it can be left", absorbing=[states[x] for x in final if x != state]),
+            kind="fault",
         )

@@ -6,12 +6,11 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
 
 from msmjax._base.errors import DataError
 from msmjax._data.number_text import parse_numbers
 from msmjax._data.spellings import MISSING_NUMBER, MISSING_TEXT
-from msmjax._data.table import Table
+from msmjax._data.table import RowFloats, RowInts, RowMask, Table
 
 _WHOLE = re.compile(r"-?[0-9]{1,15}(?:[.,]0{1,2})?")
 _FRACTION = re.compile(r"-?[0-9]{1,9}\.[0-9]{0,5}[1-9]")
@@ -54,7 +53,7 @@ def label(cell: Hashable) -> Hashable | None:
     return cell
 
 
-def distinct(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list]:
+def distinct(column: pd.Series) -> tuple[RowInts, list]:
     """Each row's position in a list of the distinct values; -1 where the cell is empty."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = column.array.codes.astype(int), column.dtype.categories
@@ -67,7 +66,7 @@ def distinct(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list]:
     return codes, values.tolist()
 
 
-def factorize(column: pd.Series) -> tuple[Int[np.ndarray, " row"], pd.Index]:
+def factorize(column: pd.Series) -> tuple[RowInts, pd.Index]:
     try:
         return pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -78,7 +77,7 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "iufb"
 
 
-def floats(column: pd.Series) -> Float[np.ndarray, " row"]:
+def floats(column: pd.Series) -> RowFloats:
     if not isinstance(column.dtype, np.dtype):
         return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype == np.float32:
@@ -89,43 +88,38 @@ def floats(column: pd.Series) -> Float[np.ndarray, " row"]:
     return np.array(column.values, float)
 
 
-def numbers(table: Table, role: str) -> Float[np.ndarray, " row"]:
+def numbers(table: Table, role: str) -> RowFloats:
     """NaN where the cell is empty."""
     column = table.take(role)
     if is_numeric(column) and column.dtype.kind != "b":
         return floats(column)
     codes, cells = distinct(column)
     values, unreadable = parse_numbers(cells, table.options.decimal, table.name(role))
-    table.refuse_values(
-        np.append(unreadable, False)[codes],
-        role,
-        "is not a number",
-        "Write a plain number, with no unit or note.",
-    )
+    fix = "Write a plain number, with no unit or note."
+    table.refuse_values(np.append(unreadable, False)[codes], role, "is not a number", fix)
     return np.append(values, np.nan)[codes]
 
 
 def require_amounts(
-    table: Table, role: str, values: Float[np.ndarray, " row"], *, may_be_empty: bool = False
+    table: Table, role: str, values: RowFloats, *, may_be_empty: bool = False
 ) -> None:
     """Refuse numbers that are missing, infinite or negative."""
     if values.min() >= 0 and values.max() < _HUGE:
         return
     if not may_be_empty:
         require_filled(table, role, np.isnan(values))
-    table.refuse_values(
-        np.abs(values) >= _HUGE, role, "is infinite", "Give the value that was observed."
-    )
+    fix = "Give the value that was observed."
+    table.refuse_values(np.abs(values) >= _HUGE, role, "is infinite", fix)
     table.refuse_values(
         values < 0, role, "is negative", "Correct the value, or empty the cell if it is not known."
     )
 
 
-def require_filled(table: Table, role: str, empty: Bool[np.ndarray, " row"]) -> None:
+def require_filled(table: Table, role: str, empty: RowMask) -> None:
     table.refuse_missing(empty, f"Column {table.name(role)} is missing", "Fill it in if you can.")
 
 
-def labels(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list[Hashable]]:
+def labels(column: pd.Series) -> tuple[RowInts, list[Hashable]]:
     """As `distinct`, with the spellings of one label taken together."""
     codes, cells = distinct(column)
     found: dict[Hashable, int] = {}
@@ -133,14 +127,18 @@ def labels(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list[Hashable]]:
     return codes if len(found) == len(cells) else np.array([*merged, -1])[codes], list(found)
 
 
-def blank(column: pd.Series) -> Bool[np.ndarray, " row"]:
+def is_blank(cell: object) -> bool:
+    return str(cell).strip().lower() in MISSING_NUMBER
+
+
+def blank(column: pd.Series) -> RowMask:
     """The cells that are empty, or hold a word for a missing number."""
     if is_numeric(column) or column.dtype.kind in "Mm":
         return column.isna().to_numpy()
     codes, found = distinct(column)
-    return np.array([*(str(cell).strip().lower() in MISSING_NUMBER for cell in found), True])[codes]
+    return np.array([*map(is_blank, found), True])[codes]
 
 
-def has_time(column: pd.Series) -> Bool[np.ndarray, " row"]:
+def has_time(column: pd.Series) -> RowMask:
     """Neither blank nor the Inf that stands for never."""
     return np.isfinite(floats(column)) if is_numeric(column) else ~blank(column)

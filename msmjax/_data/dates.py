@@ -3,17 +3,16 @@
 import datetime
 import re
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from msmjax._base.choices import DateOrder
 from msmjax._data import cells
 from msmjax._data.advice import Answer, Question
-from msmjax._data.spellings import MISSING_NUMBER
-from msmjax._data.table import Table
+from msmjax._data.table import RowFloats, Table
 
 _CLOCK = r"(?P<clock>(?:[T ,:]\s*[0-9]{1,2}:[0-9]{2}[0-9:. ]*(?:[AP]M|Z|UTC|[-+][0-9:]{2,5})?)?)"
 _DIGITS = re.compile(
@@ -39,14 +38,12 @@ _OFFSET = re.compile(r"(.*:[0-9]{2}(?:\.[0-9]+)?) ?[-+][0-9:]{2,8}")
 # holds instants in UTC without the zone that they were entered in.
 COUNTED_IN, ZONE_NOT_STORED = "counted_in", "zone_not_stored"
 
-Days = Float[np.ndarray, " row"]
-
 
 class _Moments(NamedTuple):
     # NaN where there is no zone or offset.
-    utc: Days
+    utc: RowFloats
     # What the local calendar and clock showed.
-    local: Days
+    local: RowFloats
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -58,36 +55,30 @@ def holds_dates(column: pd.Series) -> bool:
         first = column.array[0]
         if not pd.isna(first) and first < 18_000_000:
             return False
-    sample = [x for x in column.dropna().iloc[:200].tolist() if not _is_missing(x)]
+    sample = [x for x in column.dropna().iloc[:200].tolist() if not cells.is_blank(x)]
     found = sum(_iso(cell, "dmy") is not None for cell in sample)
     return found == len(sample) > 0 if cells.is_numeric(column) else 2 * found > len(sample)
 
 
-def read_dates(table: Table, roles: list[str]) -> dict[str, Days]:
+def read_dates(table: Table, roles: list[str]) -> dict[str, RowFloats]:
     """The columns as days; NaN where empty. One order of day and month holds for all of them."""
     columns = {role: table.take(role) for role in roles}
     if (counts := _as_counted(table, columns)) is not None:
         return counts
-    days = _typed(
-        table, {role: column for role, column in columns.items() if column.dtype.kind == "M"}
-    )
+    days = _typed(table, {role: x for role, x in columns.items() if x.dtype.kind == "M"})
     texts = {role: cells.distinct(column) for role, column in columns.items() if role not in days}
     order = _order(table, list(chain.from_iterable(found for _, found in texts.values())))
     for role, (codes, found) in texts.items():
         values = _parse(found, order)
         unreadable = np.isnan(values.local)
-        unreadable[unreadable] = [not _is_missing(found[at]) for at in np.flatnonzero(unreadable)]
-        table.refuse_values(
-            np.append(unreadable, False)[codes],
-            role,
-            "is not a date",
-            f"Write a full date, as 2021-03-25 or in the order of the others ({order}).",
-        )
+        unreadable[unreadable] = [not cells.is_blank(found[k]) for k in np.flatnonzero(unreadable)]
+        fix = f"Write a full date, as 2021-03-25 or in the order of the others ({order})."
+        table.refuse_values(np.append(unreadable, False)[codes], role, "is not a date", fix)
         days[role] = _Moments(*(np.append(x, np.nan)[codes] for x in values))
     return _on_one_clock(days, table.options.unit)
 
 
-def _on_one_clock(days: dict[str, _Moments], unit: str | None) -> dict[str, Days]:
+def _on_one_clock(days: dict[str, _Moments], unit: str | None) -> dict[str, RowFloats]:
     """A calendar day is one day even if the clocks change. Times of day differ by what elapsed."""
     utc, local = (np.concatenate(parts) for parts in zip(*days.values(), strict=True))
     zoned = ~np.isnan(utc)
@@ -102,7 +93,7 @@ def _on_one_clock(days: dict[str, _Moments], unit: str | None) -> dict[str, Days
     return dict(zip(days, np.split(utc, len(days)), strict=True))
 
 
-def _as_counted(table: Table, columns: dict[str, pd.Series]) -> dict[str, Days] | None:
+def _as_counted(table: Table, columns: dict[str, pd.Series]) -> dict[str, RowFloats] | None:
     """Stata's months and the like are numbers too, which keep their unit from a named origin."""
     periods = {column.attrs.get(COUNTED_IN) for column in columns.values()}
     if len(periods) > 1 or None in periods or table.options.unit or "origin" not in table.mapped:
@@ -167,8 +158,7 @@ def _order(table: Table, found: list) -> str:
     doubtful = [cell for cell in others if _iso(cell, "dmy") != _iso(cell, "mdy")]
     if not doubtful:
         return "dmy"
-    orders = ("dmy", "mdy", "ymd")
-    failures = {order: np.isnan(_parse(doubtful, order).local).sum() for order in orders}
+    failures = {way: np.isnan(_parse(doubtful, way).local).sum() for way in get_args(DateOrder)}
     # A spreadsheet converts the dates that fit its own order, so it may have swapped them.
     half_converted = any(isinstance(cell, datetime.date) for cell in found)
     fewest = min(failures["dmy"], failures["mdy"])
@@ -182,13 +172,9 @@ def _order(table: Table, found: list) -> str:
         raise Question(
             f"Dates such as {doubtful[0]!r} can be read in more than one order. {caution}".strip(),
             *(Answer(f"if the {x} comes first", date_order=order) for order, x in answers.items()),
-            is_judgement=True,
+            kind="judgement",
         )
     return "dmy" if failures["dmy"] <= failures["mdy"] else "mdy"
-
-
-def _is_missing(cell: object) -> bool:
-    return str(cell).strip().lower() in MISSING_NUMBER
 
 
 def _iso(cell: object, order: str) -> str | None:
@@ -234,11 +220,11 @@ def _parse(found: list, order: str) -> _Moments:
     return _Moments(utc, local)
 
 
-def _from_iso(texts: list) -> Days:
+def _from_iso(texts: list) -> RowFloats:
     column = pd.Series(texts, dtype=object)
     return _days(pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True))
 
 
-def _days(column: pd.Series) -> Days:
+def _days(column: pd.Series) -> RowFloats:
     elapsed = pd.to_datetime(column, utc=True) - _EPOCH
     return cells.floats(elapsed / pd.Timedelta(1, "D").as_unit("s"))

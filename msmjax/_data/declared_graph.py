@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from msmjax._base.errors import DataError, counted, listed
 from msmjax._core.graph import Graph
-from msmjax._data.advice import Answer, Fault
+from msmjax._data.advice import Answer, Question
 from msmjax._data.cells import label
 from msmjax._data.header import folded
 from msmjax._data.states import absorbing_states
@@ -64,10 +64,8 @@ def on_graph(
             f"transitions= (--transitions), in {table.rows(row[lost])}."
         )
     # Whoever starts in such a state keeps a record, of no length.
-    records = records._replace(
-        exit=np.where(beyond, records.entry, records.exit),
-        target=np.where(beyond, CENSORED, records.target),
-    )
+    exit = np.where(beyond, records.entry, records.exit)
+    records = records._replace(exit=exit, target=np.where(beyond, CENSORED, records.target))
     records, row = subset(records, first | ~beyond), row[first | ~beyond]
     possible = np.eye(graph.size, dtype=bool)
     # Between two visits a subject may pass through several states.
@@ -75,9 +73,10 @@ def on_graph(
         possible[move] = True
     if (wrong := (records.target != CENSORED) & ~possible[records.source, records.target]).any():
         unlisted = arrows(states, observed_edges(subset(records, wrong), len(states)))
-        raise Fault(
+        raise Question(
             f"The move {listed(unlisted)} in {table.rows(row[wrong])} cannot happen under "
             "transitions= (--transitions). Correct the data, or add the move.",
             Answer("if it can happen", transitions=[*arrows(states, edges), *unlisted]),
+            kind="fault",
         )
     return records, row

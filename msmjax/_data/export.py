@@ -6,24 +6,33 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from msmjax._base.choices import WrittenLayout
 from msmjax._base.errors import DataError, listed
-from msmjax._data.header import folded
-from msmjax._data.histories import Histories
-from msmjax._data.layouts.three_state import ILLNESS_DEATH, PROGRESSIVE
-from msmjax._data.layouts.wide_columns import FOLLOW_UP, TIME_ROLE
+from msmjax._data.header import FOLLOW_UP, TIME_ROLE, folded
 from msmjax._data.options import spelled
+from msmjax._data.recorded import RecordedHistories
 from msmjax._data.spellings import CENSORING
-from msmjax._data.stays import CENSORED, Stays, closes, join_splits, opens, state_after, subset
+from msmjax._data.stays import (
+    CENSORED,
+    ILLNESS_DEATH,
+    PROGRESSIVE,
+    Stays,
+    closes,
+    join_splits,
+    opens,
+    state_after,
+    subset,
+)
 
 # A layout's own columns, and the record behind each row (None when each row is a subject).
-Rows = tuple[dict[str, np.ndarray], np.ndarray | None]
+WrittenRows = tuple[dict[str, np.ndarray], np.ndarray | None]
 
 
 class _CannotHold(Exception):
     """Completes the sentence 'The layout cannot hold ...'."""
 
 
-def to_frame(data: Histories, layout: str) -> pd.DataFrame:
+def to_frame(data: RecordedHistories, layout: WrittenLayout) -> pd.DataFrame:
     if layout not in _WRITERS:
         raise DataError(f"No layout {layout!r} can be written. Choose from {', '.join(_WRITERS)}.")
     try:
@@ -49,7 +58,9 @@ def to_frame(data: Histories, layout: str) -> pd.DataFrame:
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
 
 
-def _refuse_clashes(data: Histories, layout: str, columns: dict[str, np.ndarray]) -> None:
+def _refuse_clashes(
+    data: RecordedHistories, layout: WrittenLayout, columns: dict[str, np.ndarray]
+) -> None:
     reserved = {*map(folded, columns), "id", "truncation", "count", "weight"}
     for name in [*data.covariates.columns, *data.varying.columns]:
         role = folded(name)
@@ -61,12 +72,12 @@ def _refuse_clashes(data: Histories, layout: str, columns: dict[str, np.ndarray]
             )
 
 
-def _refuse(data: Histories, subjects: np.ndarray, what: str) -> None:
+def _refuse(data: RecordedHistories, subjects: np.ndarray, what: str) -> None:
     if subjects.size:
         raise _CannotHold(f"{what} (ids {listed(data.ids[np.unique(subjects)].tolist())})")
 
 
-def _labels(data: Histories, positions: np.ndarray) -> np.ndarray:
+def _labels(data: RecordedHistories, positions: np.ndarray) -> np.ndarray:
     if clash := [state for state in data.states if str(state).lower() in CENSORING]:
         raise _CannotHold(f"a state called {clash[0]!r}, which reads as censoring")
     labels = np.array([*data.states, "cens"], dtype=object)[positions]
@@ -76,13 +87,13 @@ def _labels(data: Histories, positions: np.ndarray) -> np.ndarray:
     return labels.astype(str)
 
 
-def _long(data: Histories) -> Rows:
+def _long(data: RecordedHistories) -> WrittenRows:
     _, entry, exit, source, target = data.records
     states = {"from": _labels(data, source), "to": _labels(data, target)}
     return {"entry": entry, "exit": exit, **states}, np.arange(len(exit))
 
 
-def _counting(data: Histories) -> Rows:
+def _counting(data: RecordedHistories) -> WrittenRows:
     _, entry, exit, source, target = data.records
     if 0 in data.states and (target == data.states.index(0)).any() and CENSORED not in target:
         raise _CannotHold("moves to a state 0 when nobody is censored: 0 would read as censoring")
@@ -90,7 +101,7 @@ def _counting(data: Histories) -> Rows:
     return {"tstart": entry, "tstop": exit, **states}, np.arange(len(exit))
 
 
-def _mstate(data: Histories) -> Rows:
+def _mstate(data: RecordedHistories) -> WrittenRows:
     records, edges = data.records, np.array(data.edges, int).reshape(-1, 2)
     choices = np.bincount(edges[:, 0], minlength=len(data.states))[records.source]
     matters = opens(records.subject) | (records.exit > records.entry)
@@ -99,18 +110,12 @@ def _mstate(data: Histories) -> Rows:
     _, entry, exit, source, target = subset(records, record)
     rank = np.arange(len(record)) - (np.cumsum(choices) - choices)[record]
     edge = np.searchsorted(edges[:, 0], source) + rank
-    return {
-        "from": _labels(data, source),
-        "to": _labels(data, edges[edge, 1]),
-        "trans": edge + 1,
-        "Tstart": entry,
-        "Tstop": exit,
-        "time": exit - entry,
-        "status": (edges[edge, 1] == target).astype(int),
-    }, record
+    move = {"from": _labels(data, source), "to": _labels(data, edges[edge, 1]), "trans": edge + 1}
+    period = {"Tstart": entry, "Tstop": exit, "time": exit - entry}
+    return move | period | {"status": (edges[edge, 1] == target).astype(int)}, record
 
 
-def _visits(data: Histories) -> Rows:
+def _visits(data: RecordedHistories) -> WrittenRows:
     records = data.records
     lasts = records.exit > records.entry
     sudden = ~lasts & (records.target != CENSORED)
@@ -125,7 +130,7 @@ def _visits(data: Histories) -> Rows:
     return {"time": time[order], "state": _labels(data, state[order])}, record[order]
 
 
-def _from_common_start(data: Histories) -> Stays:
+def _from_common_start(data: RecordedHistories) -> Stays:
     """The whole stays of subjects who each fit on one row."""
     if len(data.varying.columns):
         raise _CannotHold(f"covariates that change over time ({listed(list(data.varying))})")
@@ -139,7 +144,7 @@ def _from_common_start(data: Histories) -> Stays:
     return stays
 
 
-def _wide(data: Histories) -> Rows:
+def _wide(data: RecordedHistories) -> WrittenRows:
     if len(data.states) < 2:
         raise _CannotHold("a single state")
     stays = _from_common_start(data)
@@ -158,7 +163,7 @@ def _wide(data: Histories) -> Rows:
     return columns, None
 
 
-def _three_state(data: Histories, layout: str) -> Rows:
+def _three_state(data: RecordedHistories, layout: WrittenLayout) -> WrittenRows:
     allowed = PROGRESSIVE if layout == "gap-times" else ILLNESS_DEATH
     if len(data.states) != 3:
         raise _CannotHold(f"{len(data.states)} states")
@@ -181,8 +186,10 @@ def _three_state(data: Histories, layout: str) -> Rows:
     return {"time1": time1, "event1": ill | died, "Stime": total, "event": died}, None
 
 
-_WRITERS: dict[str, Callable[[Histories], Rows]] = {
-    **{x: partial(_three_state, layout=x) for x in ("illness-death", "gap-times", "p3state")},
+_WRITERS: dict[WrittenLayout, Callable[[RecordedHistories], WrittenRows]] = {
+    "illness-death": partial(_three_state, layout="illness-death"),
+    "gap-times": partial(_three_state, layout="gap-times"),
+    "p3state": partial(_three_state, layout="p3state"),
     "wide": _wide,
     "long": _long,
     "mstate": _mstate,

@@ -1,11 +1,19 @@
 """Which column plays which role, by its name or by `columns=`."""
 
 import difflib
+import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 from msmjax._base.errors import DataError, listed
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
+
+# The roles that every layout has.
+SHARED_ROLES = ("id", "truncation", "count", "weight", "origin")
+# The wide layout's roles, of which the first two are named after a state.
+TIME_ROLE = re.compile(r"(.+?)[ ._](?:time|date)", re.IGNORECASE)
+FLAG_ROLE = re.compile(r"(.+?)[ ._](?:status|event|flag)", re.IGNORECASE)
+FOLLOW_UP = re.compile(r"follow[ ._-]?up(?:[ ._](?:time|date))?")
 
 
 def folded(name: object) -> str:
@@ -16,7 +24,7 @@ def folded(name: object) -> str:
 class Header:
     """Roles are our names for columns, in any letter case."""
 
-    def __init__(self, names: Sequence[Hashable], options: Options) -> None:
+    def __init__(self, names: Sequence[Hashable], options: ReadingOptions) -> None:
         self.names, self.options = list(names), options
         columns = options.columns or {}
         # The roles that `columns=` settles, as it spells them.
@@ -58,6 +66,10 @@ class Header:
             names = listed([repr(self.names[at]) for at in found])
             raise DataError(f"Columns {names} could each be {role!r}. Rename all but one.")
         return found[0]
+
+    def positions(self, roles: Iterable[str]) -> set[int]:
+        """The columns that have any of these roles."""
+        return {self.position(role) for role in roles if self.has(role)}
 
     def name(self, role: str) -> str:
         """The user's name for a column, quoted."""

@@ -1,5 +1,6 @@
 """From a table's cells to Histories, with an account of every option, column and row."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 from msmjax._base.errors import DataError
@@ -10,11 +11,38 @@ from msmjax._data.histories import Histories
 from msmjax._data.layouts.choose import READERS, choose, implied_standard, is_role
 from msmjax._data.layouts.standards import require_rows_in_use
 from msmjax._data.missing import whole_subjects
-from msmjax._data.options import Options, spelled
-from msmjax._data.roles import column_roles
+from msmjax._data.options import ReadingOptions, spelled
 from msmjax._data.spellings import CENSORING
-from msmjax._data.table import OtherRows, Remark, Table
+from msmjax._data.table import OtherRows, Table
 
+_ROLES = {
+    "id": "subject",
+    "origin": "origin of time",
+    "truncation": "time of recruitment",
+    "count": "number of subjects that the row stands for",
+    "weight": "sampling weight",
+    **dict.fromkeys(("time1", "times1"), "time in the first state"),
+    "event1": "flag of leaving the first state",
+    **dict.fromkeys(("time2", "times2"), "time in the second state"),
+    "event2": "flag of leaving the second state",
+    "delta": "flag of illness",
+    "stime": "total time",
+    **dict.fromkeys(("entry", "tstart"), "start of the period"),
+    **dict.fromkeys(("exit", "tstop", "time"), "end of the period"),
+    **dict.fromkeys(("from", "istate", "state"), "state during the period"),
+    **dict.fromkeys(("to", "event"), "state entered at its end"),
+    "status": "flag of the event",
+    "cens": "time of censoring",
+}
+_IN_A_LAYOUT = {
+    ("illness-death", "event"): "flag of death",
+    ("p3state", "time"): "total time",
+    ("p3state", "status"): "flag of death",
+    ("mstate", "to"): "state that could be entered",
+    ("visits", "time"): "time of the visit",
+    ("visits", "state"): "state at the visit",
+    ("endpoints", "time"): "time of the event or of censoring",
+}
 # These concern the file, whose reader answers for them.
 _OF_THE_FILE = ("decimal", "encoding", "sheet")
 # These answer a question that some tables do not raise, so the result is right without them.
@@ -24,14 +52,24 @@ _HARMLESS = {
 }
 
 
-def interpret(cells: Table, options: Options) -> tuple[Histories, list[str]]:
+def column_roles(table: Table, layout: str) -> dict[Hashable, str]:
+    """The columns that are not covariates, in the table's order."""
+    roles = {}
+    for at, role in sorted(table.used.items()):
+        text = _IN_A_LAYOUT.get((layout, role.lower())) or _ROLES.get(role.lower(), role)
+        meaning = table.meanings.get(at)
+        roles[table.names[at]] = f"{text} ({meaning})" if meaning else text
+    return roles
+
+
+def interpret(cells: Table, options: ReadingOptions) -> tuple[Histories, list[str]]:
     """The histories, and the warnings that are due. `cells` is left as it was."""
     table = cells.afresh(options)
     if standard := implied_standard(table):
         table = table.afresh(standard.applied_to(options), options)
     if not len(table):
         raise DataError("The table has a header but no rows. Add the subjects below it.")
-    remarks: list[Remark] = []
+    notes, cautions = [], []
     while True:
         try:
             layout = choose(table)
@@ -45,20 +83,17 @@ def interpret(cells: Table, options: Options) -> tuple[Histories, list[str]]:
             unwanted = whole_subjects(table, fault)
         except OtherRows as rows:
             unwanted = rows
-        remarks.append(unwanted.remark)
+        notes.append(unwanted.text)
+        if unwanted.warns:
+            cautions.append(unwanted.text)
         table = table.without(unwanted.rows)
         if not len(table):
-            raise DataError(f"{unwanted.remark.text} No row is left.")
+            raise DataError(f"{unwanted.text} No row is left.")
     _account_for_options(table, layout)
-    remarks += table.remarks
-    data = replace(
-        data,
-        layout=f"the {layout} layout" + (f", from {standard.name}" if standard else ""),
-        numbered="states" in table.implied,
-        roles=column_roles(table, layout),
-        notes=tuple(remark.text for remark in remarks),
-    )
-    return data, [remark.text for remark in remarks if remark.warns]
+    described = f"the {layout} layout" + (f", from {standard.name}" if standard else "")
+    data = replace(data, layout=described, numbered="states" in table.implied)
+    data = replace(data, roles=column_roles(table, layout), notes=(*notes, *table.notes))
+    return data, cautions + table.cautions
 
 
 def _account_for_options(table: Table, layout: str) -> None:

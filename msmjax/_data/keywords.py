@@ -5,30 +5,28 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from difflib import SequenceMatcher
 from functools import wraps
-from typing import ParamSpec, TypeVar, get_args
+from typing import ParamSpec, TypeVar
 
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-_READING = [field.name for field in fields(Options)]
+_READING = [field.name for field in fields(ReadingOptions)]
+# Options of other analyses, for which the nearest name would be a wrong guess.
+_SHARED = ("versus", "se", "ci", "level", "band", "n_boot", "seed", "given", "kernel", "bandwidth")
 # What R's packages call them.
 _SYNONYMS = {"strata": "by", "group": "by", "alpha": "level", "b": "n_boot", "na_action": "missing"}
 
 
 def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    known: list[str] = []
-    for parameter in inspect.signature(function).parameters.values():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            (options,) = get_args(parameter.annotation)
-            known += options.__annotations__
-        elif parameter.name != "self":
-            known.append(parameter.name)
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         for name in keywords:
+            if name not in known and name in _SHARED:
+                raise TypeError(f"{function.__name__} has no option {name!r}. Leave it out.")
             if name not in known:
                 advice = _advice(name, known, reads="data" in known)
                 raise TypeError(f"Unknown option {name!r} of {function.__name__}. {advice}")

@@ -15,11 +15,8 @@ def whole_subjects(table: Table, fault: MissingValues) -> OtherRows:
     if table.has("id"):
         subject, ids = subjects(table)
         dropped = np.unique(subject[rows])
-        rows, n_subjects, lacking = (
-            np.flatnonzero(np.isin(subject, dropped)),
-            len(ids),
-            len(dropped),
-        )
+        rows = np.flatnonzero(np.isin(subject, dropped))
+        n_subjects, lacking = len(ids), len(dropped)
     if len(rows) == len(table):
         raise DataError(f"{fault.problem}, so no subject is left. Fill in the values.") from None
     problem = fault.problem[0].lower() + fault.problem[1:]

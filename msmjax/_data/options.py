@@ -7,47 +7,46 @@ import shlex
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
+from msmjax._base import choices
 from msmjax._base.errors import DataError
 from msmjax._base.tolerances import TIME_TOLERANCE
 
-DAYS_PER_UNIT = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-
 _CHOICES = {
-    "short_follow_up": ("censor", "extend"),
-    "missing": ("error", "drop"),
-    "unit": tuple(DAYS_PER_UNIT),
-    "date_order": ("dmy", "mdy", "ymd"),
-    "decimal": (".", ","),
+    "short_follow_up": get_args(choices.ShortFollowUp),
+    "missing": get_args(choices.Missing),
+    "unit": get_args(choices.TimeUnit),
+    "date_order": get_args(choices.DateOrder),
+    "decimal": get_args(choices.DecimalMark),
 }
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """See `read` for what each one means."""
 
-    layout: str | None = None
+    layout: choices.Layout | None = None
     columns: Mapping[str, Hashable | None] | None = None
     states: Sequence[Hashable] | None = None
-    transitions: Sequence[Any] | None = None
+    transitions: Sequence[str | tuple[Hashable, Hashable]] | None = None
     absorbing: Sequence[Hashable] | None = None
-    censored: Any = None
-    event_codes: Sequence[Hashable] | Mapping[Hashable, Any] | None = None
-    same_time: str | float = "jump"
-    short_follow_up: str | None = None
-    missing: str | None = None
+    censored: Sequence[Hashable] | None = None
+    event_codes: Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]] | None = None
+    same_time: choices.SameTime | float = "jump"
+    short_follow_up: choices.ShortFollowUp | None = None
+    missing: choices.Missing | None = None
     time_tolerance: float = TIME_TOLERANCE
-    unit: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
+    unit: choices.TimeUnit | None = None
+    date_order: choices.DateOrder | None = None
+    decimal: choices.DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in (None, *choices):
-                offered = " or ".join(spelled(name, choice) for choice in choices)
+        for name, allowed in _CHOICES.items():
+            if getattr(self, name) not in (None, *allowed):
+                offered = " or ".join(spelled(name, choice) for choice in allowed)
                 raise DataError(f"{name} cannot be {getattr(self, name)!r}. Use {offered}.")
         for name in ("states", "transitions", "absorbing", "censored", "event_codes"):
             value = getattr(self, name)
@@ -60,7 +59,7 @@ class Options:
         if self.columns is not None and not isinstance(self.columns, Mapping):
             example = spelled("columns", {"time1": "rectime"})
             raise DataError(f"columns maps our names to yours, as in {example}.")
-        if self.same_time not in ("jump", "drop", "error"):
+        if self.same_time not in get_args(choices.SameTime):
             object.__setattr__(self, "same_time", _added_time(self.same_time))
         if not (isinstance(self.time_tolerance, Real) and 0 <= self.time_tolerance <= 1e-3):
             raise DataError(
@@ -71,14 +70,14 @@ class Options:
     @property
     def moves(self) -> list[list[str]]:
         """The source and the target of each of `transitions`."""
-        return [move.split("->") for move in self.transitions or ()]
+        return [str(move).split("->") for move in self.transitions or ()]
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         pairs = ((field, getattr(self, field.name)) for field in fields(self))
         return {field.name: value for field, value in pairs if value != field.default}
 
-    def updated(self, changes: Mapping[str, Any]) -> "Options":
+    def updated(self, changes: Mapping[str, Any]) -> "ReadingOptions":
         """With these changes. A mapping, such as `columns`, is added to the one that is there."""
         joined = {
             name: {**old, **new}
@@ -95,11 +94,11 @@ class Options:
         return _spelled_together(given)
 
 
-def _several(value: Any) -> tuple:
+def _several(value: object) -> tuple:
     return (value,) if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
 
 
-def _arrow(move: Any) -> str:
+def _arrow(move: object) -> str:
     ends = move.replace("→", "->").split("->") if isinstance(move, str) else _several(move)
     names = [str(end).strip() for end in ends]
     if len(names) != 2 or not all(names) or names[0] == names[1]:
@@ -134,7 +133,7 @@ def _spelled_together(options: Mapping[str, object]) -> str:
     return f"{python} ({flags})"
 
 
-def _as_python(value: Any) -> str:
+def _as_python(value: object) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{_as_python(k)}: {_as_python(x)}" for k, x in value.items()) + "}"
     if isinstance(value, list | tuple):
@@ -142,7 +141,7 @@ def _as_python(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value)
 
 
-def _as_flag(value: Any) -> str:
+def _as_flag(value: object) -> str:
     if isinstance(value, Mapping):
         pairs = ((key, item) for key, items in value.items() for item in _several(items))
         return ",".join(f"{_as_item(key)}={_as_item(item)}" for key, item in pairs)

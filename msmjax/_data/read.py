@@ -2,36 +2,40 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
+from msmjax._backend.threads import keep_freed_memory
+from msmjax._base import choices
 from msmjax._base.errors import DataError, DataWarning, warn
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._data.advice import Question, answered
-from msmjax._data.files.load import load
+from msmjax._data.files.load import TableSource, load
 from msmjax._data.histories import Histories
 from msmjax._data.interpret import interpret
 from msmjax._data.keywords import checks_keywords
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
+
+Source: TypeAlias = TableSource | Histories
 
 
 @checks_keywords
 def read(
-    source: Any,
+    source: Source,
     *,
-    layout: str | None = None,
+    layout: choices.Layout | None = None,
     columns: Mapping[str, Hashable | None] | None = None,
     states: Sequence[Hashable] | None = None,
     transitions: Sequence[str | tuple[Hashable, Hashable]] | None = None,
     absorbing: Sequence[Hashable] | None = None,
     censored: Hashable | Sequence[Hashable] | None = None,
     event_codes: Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]] | None = None,
-    same_time: str | float = "jump",
-    short_follow_up: str | None = None,
-    missing: str | None = None,
+    same_time: choices.SameTime | float = "jump",
+    short_follow_up: choices.ShortFollowUp | None = None,
+    missing: choices.Missing | None = None,
     time_tolerance: float = TIME_TOLERANCE,
-    unit: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
+    unit: choices.TimeUnit | None = None,
+    date_order: choices.DateOrder | None = None,
+    decimal: choices.DecimalMark | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Histories:
@@ -75,24 +79,7 @@ def read(
         >>> int(data.transition_counts().loc["healthy", "relapse"])
         468
     """
-    options = Options(
-        layout=layout,
-        columns=columns,
-        states=states,
-        transitions=transitions,
-        absorbing=absorbing,
-        censored=censored,
-        event_codes=event_codes,
-        same_time=same_time,
-        short_follow_up=short_follow_up,
-        missing=missing,
-        time_tolerance=time_tolerance,
-        unit=unit,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    options = ReadingOptions(**{name: x for name, x in locals().items() if name != "source"})
     if isinstance(source, Histories):
         for name, value in options.given().items():
             if name != "missing":
@@ -101,6 +88,7 @@ def read(
                     "Give it to the first read, or pass data.to_frame()."
                 )
         return source if missing is None else replace(source, drops_missing=missing == "drop")
+    keep_freed_memory()
     table = load(source, options)
     try:
         data, cautions = interpret(table, options)

@@ -1,24 +1,20 @@
 """The one sort: histories to a `Sample`."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 from jaxtyping import Float, Int
 
 from msmjax._core.graph import Graph
 from msmjax._core.sample import Sample, Sampling, StateStays, WeightedPeriods
+from msmjax._data.recorded import RecordedHistories
 from msmjax._data.stays import Stays, closes, opens, single_jumps
 
-if TYPE_CHECKING:
-    from msmjax._data.histories import Histories
 
-
-def sort_histories(data: "Histories") -> Sample:
+def sort_histories(data: RecordedHistories) -> Sample:
     """A sample with the subjects in the order of `data`.
 
     Its arrays are NumPy's, which keep 64 bits whatever JAX's setting is when they are made.
     """
-    stays, graph = data.stays, Graph(len(data.states), data.stay_edges)
+    stays, graph = data.stays, data.graph
     periods, period_weight = stays, None
     if data.record_weight is not None:
         # A jump has the weight of the period that it ends.
@@ -26,14 +22,12 @@ def sort_histories(data: "Histories") -> Sample:
         period_weight = data.record_weight[kept]
     start = stays.entry[opens(stays.subject)]
     recruited = start if data.truncation is None else np.maximum(start, data.truncation)
-    sampling: Sampling = (
-        "delayed" if start.any() else "truncated" if recruited.any() else "complete"
-    )
+    late: Sampling = "delayed" if start.any() else "truncated"
+    sampling: Sampling = late if recruited.any() else "complete"
 
     marks = [periods.exit] if sampling == "complete" else [periods.exit, start, recruited]
     times, slots = _ranked(np.concatenate(marks))
     exit_slot = slots[: len(periods.exit)]
-    recruited_slot: Any
     start_slot, recruited_slot = np.zeros((2, len(data)), np.int32)
     if sampling != "complete":
         found = slots[len(exit_slot) :].reshape(2, -1)
@@ -44,10 +38,10 @@ def sort_histories(data: "Histories") -> Sample:
         weighted_periods = {h: WeightedPeriods(*columns) for h, columns in by_state.items()}
         exit_slot = np.searchsorted(times, stays.exit, side="right").astype(np.int32)
 
-    weight: Any = np.ones(len(data))
+    weight = np.ones(len(data))
     for factor in (data.count, data.weight):
         weight = weight if factor is None else weight * factor
-    grid: Any = np.concatenate([[-np.inf], times])
+    grid = np.concatenate([[-np.inf], times])
     by_state = _by_state(stays, graph, start_slot, exit_slot)
     blocks = {h: StateStays(*columns) for h, columns in by_state.items()}
     return Sample(grid, blocks, recruited_slot, weight, graph, sampling, weighted_periods)
@@ -59,13 +53,13 @@ def _by_state(
     start_slot: Int[np.ndarray, " subject"],
     exit_slot: Int[np.ndarray, " stay"],
     *more: np.ndarray,
-) -> dict[int, list[Any]]:
+) -> dict[int, list[np.ndarray]]:
     """For each transient state, the columns of its `StateStays` and then its part of `more`."""
     first = opens(stays.subject)
     entry_slot, last = np.roll(exit_slot, 1), closes(first)
     entry_slot[first] = start_slot
 
-    def columns_of(state: int) -> list[Any]:
+    def columns_of(state: int) -> list[np.ndarray]:
         here = np.flatnonzero(stays.source == state)
         # The spare last entry is what the target of a censored stay, -1, picks.
         endings = np.zeros(graph.size + 1, np.int32)

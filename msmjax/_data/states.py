@@ -10,7 +10,7 @@ from msmjax._base.errors import DataError, listed
 from msmjax._base.limits import MAX_STATES
 from msmjax._data.cells import label
 from msmjax._data.header import folded
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
 from msmjax._data.spellings import DEATH
 from msmjax._data.stays import CENSORED, Stays, first_states, observed_edges
 
@@ -23,7 +23,7 @@ def limit_states(count: int, where: str) -> None:
         )
 
 
-def given_states(options: Options) -> list[Hashable] | None:
+def given_states(options: ReadingOptions) -> list[Hashable] | None:
     """`states=`, in the form that labels in the data take."""
     if options.states is None:
         return None
@@ -34,7 +34,7 @@ def given_states(options: Options) -> list[Hashable] | None:
     return given
 
 
-def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
+def starting_state(entered: Sequence[Hashable], options: ReadingOptions) -> Hashable:
     """A name for the state that everyone starts in, where the table has none."""
     given = given_states(options) or []
     if not _are_names_for(given[1:], entered):
@@ -53,7 +53,7 @@ def starting_state(entered: Sequence[Hashable], options: Options) -> Hashable:
 
 
 def in_order(
-    records: Stays, found: Sequence[Hashable], options: Options
+    records: Stays, found: Sequence[Hashable], options: ReadingOptions
 ) -> tuple[Stays, tuple[Hashable, ...]]:
     """Renumber the states, as `states=` lists them or else in their natural order."""
     position, states = positions(records, found, options)
@@ -68,7 +68,7 @@ def renumbered(records: Stays, position: Int[np.ndarray, " state"]) -> Stays:
 
 
 def positions(
-    records: Stays, found: Sequence[Hashable], options: Options
+    records: Stays, found: Sequence[Hashable], options: ReadingOptions
 ) -> tuple[Int[np.ndarray, " state"], tuple[Hashable, ...]]:
     """Where each of the states that were found belongs, and the states in that order."""
     states = given_states(options)
@@ -120,20 +120,16 @@ def _natural_order(records: Stays, found: Sequence[Hashable]) -> list[Hashable]:
     # A state has more ancestors than any state before it, unless the two lie on a cycle.
     ancestors = reaches.sum(axis=0)
     entered = np.bincount(records.target + 1, minlength=size + 1)[1:] > 0
-    order = sorted(
-        range(size),
-        key=lambda at: (
-            absorbing[at] and (entered[at] or not starts[at]),
-            not starts[at],
-            ancestors[at],
-            -starts[at],
-            str(found[at]),
-        ),
-    )
+
+    def rank(at: int) -> tuple:
+        is_end = absorbing[at] and (entered[at] or not starts[at])
+        return is_end, not starts[at], ancestors[at], -starts[at], str(found[at])
+
+    order = sorted(range(size), key=rank)
     return [found[at] for at in order]
 
 
-def absorbing_states(states: Sequence[Hashable], options: Options) -> list[int]:
+def absorbing_states(states: Sequence[Hashable], options: ReadingOptions) -> list[int]:
     """Positions of the states that `absorbing=` lists, or else of those named after death."""
     if options.absorbing is None:
         return [at for at, state in enumerate(states) if str(state).lower() in DEATH]

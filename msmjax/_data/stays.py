@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float, Int
 CENSORED = -1
 
 Edges = tuple[tuple[int, int], ...]
+ILLNESS_DEATH: Edges = ((0, 1), (0, 2), (1, 2))
+PROGRESSIVE: Edges = ((0, 1), (1, 2))
 
 
 class Stays(NamedTuple):
@@ -27,6 +29,12 @@ class Stays(NamedTuple):
 
 def subset(stays: Stays, which: np.ndarray) -> Stays:
     return Stays(*(field[which] for field in stays))
+
+
+def by_subject(parts: Sequence[Stays]) -> Stays:
+    """The parts as one, with each subject's stays in the order of the parts."""
+    stays = Stays(*map(np.concatenate, zip(*parts, strict=True)))
+    return subset(stays, np.argsort(stays.subject, kind="stable"))
 
 
 def opens(group: np.ndarray) -> Bool[np.ndarray, " item"]:
@@ -53,7 +61,7 @@ def first_states(stays: Stays) -> Int[np.ndarray, " subject"]:
 
 def once_in(stays: Stays, states: Sequence[int]) -> Bool[np.ndarray, " stay"]:
     """Each subject's first stay in one of these states, and all its later ones."""
-    inside = np.isin(stays.source, states)
+    inside = is_among(stays.source, states)
     total = np.cumsum(inside)
     return total > (total - inside)[opens(stays.subject)][stays.subject]
 
@@ -95,6 +103,6 @@ def single_jumps(records: Stays) -> tuple[Stays, Bool[np.ndarray, " record"]]:
     return records, kept
 
 
-def collapse(records: Stays) -> Stays:
-    """Make the moves at one instant a single jump, then join split stays."""
-    return join_splits(single_jumps(records)[0])
+def is_among(states: Int[np.ndarray, " item"], chosen: Sequence[int]) -> Bool[np.ndarray, " item"]:
+    """`np.isin`, which is several times slower for a few states."""
+    return np.equal.outer(chosen, states).any(axis=0)

@@ -4,18 +4,17 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from msmjax._data import cells
 from msmjax._data.column_names import suggests_id
 from msmjax._data.stays import opens
-from msmjax._data.table import Table
+from msmjax._data.table import RowInts, Table
 
 # Each row's subject, numbered by first appearance, and the subjects' ids.
-Subjects = tuple[Int[np.ndarray, " row"], np.ndarray]
+SubjectsAndIds = tuple[RowInts, np.ndarray]
 
 
-def subjects(table: Table) -> Subjects:
+def subjects(table: Table) -> SubjectsAndIds:
     column = table.take("id")
     # Hashing a million ids costs as much as parsing their file, and is seldom needed.
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
@@ -36,7 +35,7 @@ def subjects(table: Table) -> Subjects:
     return codes, np.asarray(found)
 
 
-def _from_integers(values: Int[np.ndarray, " row"]) -> Subjects | None:
+def _from_integers(values: RowInts) -> SubjectsAndIds | None:
     if (values[1:] >= values[:-1]).all():
         first = opens(values)
         return np.cumsum(first) - 1, values[first]
@@ -52,7 +51,7 @@ def _from_integers(values: Int[np.ndarray, " row"]) -> Subjects | None:
     return table[slot].astype(int), values[first]
 
 
-def _from_ordered_text(column: pd.Series) -> Subjects | None:
+def _from_ordered_text(column: pd.Series) -> SubjectsAndIds | None:
     """Ids that rise, as P9, P10 or as P10, P9, cannot come back later."""
     text = column.array
     if column.hasnans:

@@ -1,38 +1,34 @@
 """Counts of moves, and Histories as text and as HTML."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from msmjax._data.histories import Histories
+from msmjax._base.errors import counted
+from msmjax._data.recorded import RecordedHistories
 
 
-def transition_counts(data: "Histories") -> pd.DataFrame:
+def transition_counts(data: RecordedHistories) -> pd.DataFrame:
     stays, size = data.stays, len(data.states)
     repeats = None if data.count is None else data.count[stays.subject]
     # CENSORED wraps round to the last column.
     cell = stays.source * (size + 1) + stays.target % (size + 1)
     counts = np.bincount(cell, repeats, size * (size + 1)).astype(int).reshape(size, size + 1)
     no_move = "censored" if "censored" not in data.states else "(no move)"
-    return pd.DataFrame(
-        counts,
-        index=pd.Index(data.states, name="from"),
-        columns=pd.Index([*data.states, no_move], name="to"),
-    )
+    ends = pd.Index([*data.states, no_move], name="to")
+    return pd.DataFrame(counts, pd.Index(data.states, name="from"), ends)
 
 
-def _headline(data: "Histories") -> str:
-    text = f"Histories of {len(data):,} subject{'' if len(data) == 1 else 's'}"
+def _headline(data: RecordedHistories) -> str:
+    text = f"Histories of {counted(len(data), 'subject')}"
     if data.count is not None:
         text += f" ({data.count.sum():,.0f} with their counts)"
     text += f" in {len(data.states)} states"
     return text + (f", followed up to time {data.records.exit.max():g}" if len(data) else "")
 
 
-def _facts(data: "Histories") -> list[str]:
+def _facts(data: RecordedHistories) -> list[str]:
     stays, facts = data.stays, []
     for source, state in enumerate(data.states):
         if targets := [str(data.states[to]) for at, to in data.stay_edges if at == source]:
@@ -51,20 +47,16 @@ def _facts(data: "Histories") -> list[str]:
     return facts
 
 
-def _covariates(data: "Histories") -> list[str]:
+def _covariates(data: RecordedHistories) -> list[str]:
     kinds = {"Covariates": data.covariates, "Changing over time": data.varying}
-    return [
-        f"{title}: {', '.join(map(str, frame.columns))}"
-        for title, frame in kinds.items()
-        if len(frame.columns)
-    ]
+    return [f"{title}: {', '.join(map(str, x))}" for title, x in kinds.items() if len(x.columns)]
 
 
-def _notes(data: "Histories") -> list[str]:
+def _notes(data: RecordedHistories) -> list[str]:
     return [f"Note: {note}" for note in data.notes]
 
 
-def as_text(data: "Histories") -> str:
+def as_text(data: RecordedHistories) -> str:
     width = max((len(str(name)) for name in data.roles), default=0)
     roles = [f"  {name!s:{width}}  {role}" for name, role in data.roles.items()]
     reading = [f"Read as {data.layout}:"] * bool(roles) + roles + _covariates(data) + _notes(data)
@@ -76,7 +68,7 @@ def _items(lines: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" if lines else ""
 
 
-def as_html(data: "Histories") -> str:
+def as_html(data: RecordedHistories) -> str:
     roles = [f"{name}: {role}" for name, role in data.roles.items()]
     heading = f"<p>Read as {escape(str(data.layout))}:</p>" * bool(roles)
     reading = heading + _items(roles + _covariates(data) + _notes(data))

@@ -2,29 +2,28 @@
 
 from collections.abc import Hashable, Mapping
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from msmjax._base.errors import DataError, listed
 from msmjax._data.advice import MissingValues
 from msmjax._data.header import Header
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 
-
-class Remark(NamedTuple):
-    """Something that was decided or left out in reading. `print(data)` shows them all."""
-
-    text: str
-    warns: bool
+# A value for each row of the table.
+RowFloats = Float[np.ndarray, " row"]
+RowInts = Int[np.ndarray, " row"]
+RowMask = Bool[np.ndarray, " row"]
 
 
 class OtherRows(Exception):
-    """Asks `read` to start again without these rows. The remark accounts for them."""
+    """Asks `read` to start again without these rows. The text accounts for them."""
 
     def __init__(self, rows: np.ndarray, text: str, *, warns: bool) -> None:
-        self.rows, self.remark = rows, Remark(text, warns)
+        self.rows, self.text, self.warns = rows, text, warns
 
 
 class Table(Header):
@@ -37,7 +36,7 @@ class Table(Header):
     def __init__(
         self,
         frame: pd.DataFrame,
-        options: Options,
+        options: ReadingOptions,
         row_word: str = "row",
         codes: Mapping[Hashable, pd.Series] | None = None,
         categories_are_text: bool = False,
@@ -47,10 +46,10 @@ class Table(Header):
         # Columns as a role reads them, where the file says more than the plain numbers in `frame`.
         self.meant: dict[Hashable, pd.Series] = {}
         # The options that the file itself gives. The user's come first.
-        self.implied: dict[str, Any] = {}
+        self.implied: dict[str, object] = {}
         self._start(options, options)
 
-    def _start(self, options: Options, given: Options) -> None:
+    def _start(self, options: ReadingOptions, given: ReadingOptions) -> None:
         super().__init__(self.frame.columns.tolist(), options)
         # The user's own options. `options` also has those that a standard format implies.
         self.given = given
@@ -59,10 +58,12 @@ class Table(Header):
         # What the values of a column were taken to mean, by position.
         self.meanings: dict[int, str] = {}
         self.honoured: set[str] = set()
-        self.remarks: list[Remark] = []
+        # What was decided or left out, which `print(data)` shows, and those that are warnings too.
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
         self._columns: dict[int, pd.Series] = {}
 
-    def afresh(self, options: Options, given: Options | None = None) -> "Table":
+    def afresh(self, options: ReadingOptions, given: ReadingOptions | None = None) -> "Table":
         """The same cells, to be read from the start under other options."""
         table = copy(self)
         implied = {name: x for name, x in self.implied.items() if getattr(options, name) is None}
@@ -73,10 +74,8 @@ class Table(Header):
         """The table less these rows, to be read from the start."""
         table, kept = self.afresh(self.options, self.given), np.delete(np.arange(len(self)), rows)
         table.frame = self.frame.take(kept)
-        table.codes, table.meant = (
-            {name: column.take(kept) for name, column in columns.items()}
-            for columns in (self.codes, self.meant)
-        )
+        table.codes = {name: column.take(kept) for name, column in self.codes.items()}
+        table.meant = {name: column.take(kept) for name, column in self.meant.items()}
         return table
 
     def __len__(self) -> int:
@@ -87,25 +86,25 @@ class Table(Header):
         self.honoured.add(name)
         return getattr(self.options, name)
 
-    def call(self, **changes: Any) -> str:
+    def call(self, **changes: object) -> str:
         """The user's options with these changes, as a message spells them."""
         return self.given.updated(changes).call()
 
     def note(self, text: str) -> None:
-        self.remarks.append(Remark(text, warns=False))
+        self.notes.append(text)
 
     def warn(self, text: str) -> None:
         """The warning is given once the table has been read, so that trials stay silent."""
-        self.remarks.append(Remark(text, warns=True))
+        self.notes.append(text)
+        self.cautions.append(text)
 
     def at(self, position: int) -> pd.Series:
         if self.names[position] in self.meant:
             return self.meant[self.names[position]]
         if position not in self._columns:
             frame, name = self.frame, self.names[position]
-            self._columns[position] = (
-                frame[name] if frame.columns.is_unique else frame.iloc[:, position]
-            )
+            is_unique = frame.columns.is_unique
+            self._columns[position] = frame[name] if is_unique else frame.iloc[:, position]
         return self._columns[position]
 
     def peek(self, role: str) -> pd.Series:

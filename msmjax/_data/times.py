@@ -9,13 +9,14 @@ from jaxtyping import Float, Int
 
 from msmjax._base.errors import DataError
 from msmjax._data import cells
-from msmjax._data.advice import Answer, Guesses, Question
+from msmjax._data.advice import Answer, Question, ask_about_role
 from msmjax._data.dates import holds_dates, read_dates
-from msmjax._data.options import DAYS_PER_UNIT, spelled
+from msmjax._data.options import spelled
 from msmjax._data.subjects import subjects
-from msmjax._data.table import Table
+from msmjax._data.table import RowFloats, Table
 
-Times = dict[str, Float[np.ndarray, " row"]]
+TimesByRole = dict[str, RowFloats]
+_DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
 
 def read_times(
@@ -26,14 +27,16 @@ def read_times(
     never: Collection[str] = (),
     start: str | None = None,
     from_first_row: bool = False,
-) -> Times:
-    """These columns and `truncation`, if there is one. Nothing is merged yet.
+    merge: bool = True,
+) -> TimesByRole:
+    """These columns and `truncation`, if there is one.
 
     Args:
         optional: the roles that may be empty.
         never: the roles in which Inf says that an event did not happen. It becomes NaN.
         start: in several rows per subject, the role whose earliest date can be the origin.
         from_first_row: that date is the origin unless a column gives another.
+        merge: False leaves near ties to the caller, which first derives other times.
     """
     roles = [*roles, "truncation"] if table.has("truncation") else list(roles)
     if dated := [role for role in roles if holds_dates(table.peek(role))]:
@@ -46,12 +49,12 @@ def read_times(
         if role in never:
             values[values == np.inf] = np.nan
         cells.require_amounts(table, role, values, may_be_empty=role in (*optional, *never))
-    return times
+    return merged(table, times) if merge else times
 
 
 def _since_origin(
     table: Table, roles: list[str], dated: list[str], start: str | None, from_first_row: bool
-) -> Times:
+) -> TimesByRole:
     table.option("date_order")
     if table.has("origin"):
         days = read_dates(table, ["origin", *roles])
@@ -65,27 +68,23 @@ def _since_origin(
     times = _less_origin(table, days, start)
     for role in roles:
         table.meanings.setdefault(table.position(role), f"dates, as {unit} since the origin")
-    return {role: time / DAYS_PER_UNIT[unit] for role, time in times.items()}
+    return {role: time / _DAYS_IN[unit] for role, time in times.items()}
 
 
 def _ask_for_origin(table: Table, roles: list[str], dated: str, start: str | None) -> DataError:
     """Of the other dates, the latest that no time comes before is the likeliest origin."""
-    own = {table.position(role) for role in roles}
+    own = table.positions(roles)
     others = [at for at in table.unused if at not in own and holds_dates(table.at(at))]
     others.sort(key=lambda at: -_typical_day(table, at))
-    answers = [
-        Answer(f"if times count from {table.names[at]!r}", columns={"origin": table.names[at]})
-        for at in others
-    ]
+    names = [table.names[at] for at in others]
+    answers = [Answer(f"if times count from {name!r}", columns={"origin": name}) for name in names]
     if start:
         first = table.peek(start).name
         when = f"if times count from each subject's first {first!r}"
         answers.append(Answer(when, columns={"origin": first, start: first}))
-    return Guesses(
-        f"Column {table.name(dated)} holds dates, and no column is named as their origin.",
-        *answers,
-        remark="Add a column 'origin' with each subject's starting date." * (not answers),
-    )
+    problem = f"Column {table.name(dated)} holds dates, and no column is named as their origin."
+    remark = "" if answers else "Add a column 'origin' with each subject's starting date."
+    return Question(problem, *answers, remark=remark, kind="guesses")
 
 
 def _typical_day(table: Table, at: int) -> float:
@@ -96,7 +95,7 @@ def _typical_day(table: Table, at: int) -> float:
         return -np.inf
 
 
-def _earliest(table: Table, times: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+def _earliest(table: Table, times: RowFloats) -> RowFloats:
     """In each row, the earliest of its subject's times."""
     subject, ids = subjects(table) if table.has("id") else (np.arange(len(times)), times)
     first = np.full(len(ids), np.nan)
@@ -104,7 +103,7 @@ def _earliest(table: Table, times: Float[np.ndarray, " row"]) -> Float[np.ndarra
     return first[subject]
 
 
-def _durations(table: Table, roles: list[str], start: str | None) -> Times:
+def _durations(table: Table, roles: list[str], start: str | None) -> TimesByRole:
     unit = table.option("unit")
     spans = [role for role in roles if table.peek(role).dtype.kind == "m"]
     if unit and not spans:
@@ -112,7 +111,7 @@ def _durations(table: Table, roles: list[str], start: str | None) -> Times:
             f"{spelled('unit', unit)} applies to dates, and {table.name(roles[0])} holds numbers, "
             "which keep their own unit. Leave the option out."
         )
-    days = DAYS_PER_UNIT[unit or "days"]
+    days = _DAYS_IN[unit or "days"]
     times = {
         role: cells.floats(table.take(role) / pd.Timedelta(days=days))
         if role in spans
@@ -132,45 +131,37 @@ def _durations(table: Table, roles: list[str], start: str | None) -> Times:
     return times
 
 
-def _ask_about_serial_dates(table: Table, times: Times) -> None:
+def _ask_about_serial_dates(table: Table, times: TimesByRole) -> None:
     """A column that is merely called origin is a covariate, unless it looks like a day number."""
     column = table.peek("origin")
     if not cells.is_numeric(column):
         return
     origin = cells.floats(column)
     if origin.min() > 1000 and not any((time < origin).all() for time in times.values()):
-        raise Question(
-            f"Column {table.name('origin')} could hold dates as numbers.",
-            Answer("if the times count from it", columns={"origin": column.name}),
-            Answer("if it is a covariate", columns={"origin": None}),
-        )
+        problem = f"Column {table.name('origin')} could hold dates as numbers."
+        raise ask_about_role(problem, "if the times count from it", "origin", column.name)
 
 
-def _less_origin(table: Table, times: Times, start: str | None) -> Times:
+def _less_origin(table: Table, times: TimesByRole, start: str | None) -> TimesByRole:
     origin = times.pop("origin")
     if table.has("id") and table.has("origin"):
         first = _earliest(table, origin)
         if start is None or table.position("origin") != table.position(start):
-            table.refuse(
-                origin > first,
-                f"The origin {table.name('origin')} changes within a subject",
-                "Give it one value per subject, or give different subjects different ids.",
-            )
+            problem = f"The origin {table.name('origin')} changes within a subject"
+            fix = "Give it one value per subject, or give different subjects different ids."
+            table.refuse(origin > first, problem, fix)
         origin = first
     cells.require_filled(
         table, "origin" if table.has("origin") else str(start), ~np.isfinite(origin)
     )
     for role, time in times.items() if table.has("origin") else ():
-        table.refuse_values(
-            time < origin,
-            role,
-            f"is before the origin {table.name('origin')}",
-            "Correct the date, and write years with four digits.",
-        )
+        fix = "Correct the date, and write years with four digits."
+        problem = f"is before the origin {table.name('origin')}"
+        table.refuse_values(time < origin, role, problem, fix)
     return {role: time - origin for role, time in times.items()}
 
 
-def merged(table: Table, times: Times) -> Times:
+def merged(table: Table, times: TimesByRole) -> TimesByRole:
     """Merge across all the columns, before any two times are compared."""
     tolerance = table.option("time_tolerance")
     if not tolerance or all(_are_whole(values, 1 / tolerance) for values in times.values()):
@@ -179,7 +170,7 @@ def merged(table: Table, times: Times) -> Times:
     return {role: _moved(values, *moves) for role, values in times.items()}
 
 
-def _without_repeats(columns: list[Float[np.ndarray, " row"]]) -> Float[np.ndarray, " time"]:
+def _without_repeats(columns: list[RowFloats]) -> Float[np.ndarray, " time"]:
     """Leave out of the sort the many times that repeat a neighbour in another column."""
     *others, last = columns
     before = np.append(0, last[:-1])
@@ -187,16 +178,14 @@ def _without_repeats(columns: list[Float[np.ndarray, " row"]]) -> Float[np.ndarr
     return np.concatenate([last, *fresh])
 
 
-def _are_whole(times: Float[np.ndarray, " row"], below: float) -> bool:
+def _are_whole(times: RowFloats, below: float) -> bool:
     """Whole numbers that are not huge need no sort to show that they lie apart."""
     if (times[:64] % 1 > 0).any():
         return False
     return not ((np.floor(times) < times) | (times >= below)).any()
 
 
-def merge_near_ties(
-    times: Float[np.ndarray, " time"], tolerance: float
-) -> Float[np.ndarray, " time"]:
+def merge_near_ties(times: Float[np.ndarray, " time"], tolerance: float) -> np.ndarray:
     """Give each run of times that are within a relative `tolerance` its smallest value."""
     return _moved(times, *_near_ties(times.copy(), tolerance))
 

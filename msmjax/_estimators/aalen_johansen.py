@@ -3,23 +3,18 @@
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
-from msmjax._core.graph import Graph
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import rows, sum_into
+from msmjax._core.gradients import Mixture, through_product
+from msmjax._core.graph import Edge, Graph
 from msmjax._core.product_integral import Entries, greenwood, product_integral
-from msmjax._core.risk import OnGrid, StateCounts, after, ratio, rows, state_counts, sum_into
+from msmjax._core.risk import OnGrid, StateCounts, after, ratio, state_counts
 from msmjax._core.sample import Query, Sample, Sampling, Weights
-from msmjax._estimators.base import (
-    AtTimes,
-    Curves,
-    Status,
-    anyone_among,
-    at_times,
-    only_if,
-    regular,
-)
-from msmjax._estimators.presmoothing import Presmoothable, PresmoothableEstimator, Regression
+from msmjax._core.statistic import Gradient, Status, regular
+from msmjax._estimators.base import AtTimes, Curves, anyone_among, at_times, only_if
+from msmjax._estimators.presmoothing import Model, Presmoothable, PresmoothableEstimator, Regression
 
 
 class Hazards(NamedTuple):
@@ -44,15 +39,9 @@ def _presmoothed_moves(
     paper = _paper_states(sample.graph)
     entry_varies = bool(sample.graph.origins(state)) or (sample.sampling == "delayed" and not paper)
     regressors = [stays.entry, stays.exit] if entry_varies else [stays.exit]
-    problem = Regression.on(
-        sample,
-        stays,
-        "stay" if not paper else "m1" if entry_varies else "m0",
-        regressors,
-        stays.ending > 0 if paper else stays.ending,
-        counts.watched,
-        counts.weights,
-    )
+    model: Model = "stay" if not paper else "m1" if entry_varies else "m0"
+    response, members = stays.ending > 0 if paper else stays.ending, counts.watched
+    problem = Regression.on(sample, stays, model, regressors, response, members, counts.weights)
     fitted, status = options.presmooth.fit_endings(problem, 1 if paper else len(destinations))
     leaving = sum(fitted[1:], fitted[0])
     events = options.expected_events(stays.exit_slot, counts.weights, leaving, counts.at_risk)
@@ -66,10 +55,7 @@ def _presmoothed_moves(
 
 
 def nelson_aalen(
-    options: Presmoothable,
-    sample: Sample,
-    weights: Weights,
-    keep: dict[int, Bool[Array, " stay"]] | None = None,
+    options: Presmoothable, sample: Sample, weights: Weights, keep: dict[int, Array] | None = None
 ) -> Hazards:
     """The hazard of every move at every slot; with `keep`, in those states from those stays."""
     increments, at_risk, status = {}, {}, regular(weights)
@@ -112,6 +98,16 @@ class AalenJohansen(PresmoothableEstimator):
     def has_variance(self) -> bool:
         return self.presmooth is None
 
+    @property
+    def has_gradient(self) -> bool:
+        return self.takes_changing_weights
+
+    def gradient(
+        self, sample: Sample, query: Query, weights: Weights, mixture: Mixture
+    ) -> dict[Edge, Gradient]:
+        counts = {h: state_counts(sample, h, weights) for h in sample.graph.transient}
+        return through_product(sample, counts, query.start, mixture, sample.graph.transient)
+
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         hazards = nelson_aalen(self, sample, weights)
         return Curves(self._rows(sample, query, hazards, sample.graph.transient), hazards.status)
@@ -120,28 +116,34 @@ class AalenJohansen(PresmoothableEstimator):
         hazards = nelson_aalen(self, sample, counts)
         return self._variance_rows(sample, query, hazards, sample.graph.transient)
 
-    def _rows(
-        self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence[int]
-    ) -> AtTimes:
+    def _rows(self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence) -> AtTimes:
         if not hazards.increments:
-            return at_times({(h, h): jnp.ones_like(hazards.at_risk[h]) for h in starts}, query)
+            return at_times({(h, h): xp.ones_like(hazards.at_risk[h]) for h in starts}, query)
         steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
         values = at_times(product_integral(sample.graph, steps, starts), query)
         paper = _paper_states(sample.graph)
         if self.presmooth is not None and paper and paper[0] in starts:
             healthy, ill, dead = paper
-            shortfall = jnp.where(values[healthy, dead] < 0, values[healthy, dead], 0)
-            values[healthy, ill] += shortfall
-            values[healthy, dead] -= shortfall
+            shortfall = xp.where(values[healthy, dead] < 0, values[healthy, dead], 0)
+            values[healthy, ill] = values[healthy, ill] + shortfall
+            values[healthy, dead] = values[healthy, dead] - shortfall
         return values
 
     def _variance_rows(
         self, sample: Sample, query: Query, hazards: Hazards, starts: Sequence[int]
     ) -> AtTimes:
         if not hazards.increments:
-            return at_times({(h, h): jnp.zeros_like(hazards.at_risk[h]) for h in starts}, query)
+            return at_times({(h, h): xp.zeros_like(hazards.at_risk[h]) for h in starts}, query)
         steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
         return at_times(greenwood(sample.graph, steps, hazards.at_risk, starts), query)
+
+
+def _seen_in(state: int, sample: Sample, query: Query) -> tuple[Array, dict[int, Array]]:
+    """The subjects seen in `state` at s, and their later periods in each state."""
+    members = sample.in_state(state, query.start)
+    ahead = {h: sample.periods(h) for h in sample.stays if h in sample.graph.reachable(state)}
+    keep = {h: rows(members, x.subject) & (x.exit_slot > query.start) for h, x in ahead.items()}
+    return members, keep
 
 
 class LandmarkAalenJohansen(AalenJohansen):
@@ -156,16 +158,21 @@ class LandmarkAalenJohansen(AalenJohansen):
     def _subsample(
         self, sample: Sample, query: Query, weights: Weights, state: int
     ) -> tuple[Hazards, Bool[Array, " replicate"]]:
-        members = sample.in_state(state, query.start)
-        ahead = {h: sample.periods(h) for h in sample.stays if h in sample.graph.reachable(state)}
-        keep = {
-            h: rows(members, periods.subject) & (periods.exit_slot > query.start)
-            for h, periods in ahead.items()
-        }
+        members, keep = _seen_in(state, sample, query)
         hazards, defined = nelson_aalen(self, sample, weights, keep), anyone_among(members, weights)
         if sample.has_changing_weights:
             defined &= (hazards.at_risk[state] > 0).any(axis=0)
         return hazards, defined
+
+    def gradient(
+        self, sample: Sample, query: Query, weights: Weights, mixture: Mixture
+    ) -> dict[Edge, Gradient]:
+        found: dict[Edge, Gradient] = {}
+        for state in sample.graph.transient:
+            keep = _seen_in(state, sample, query)[1]
+            counts = {h: state_counts(sample, h, weights, own) for h, own in keep.items()}
+            found |= through_product(sample, counts, query.start, mixture, [state])
+        return found
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         values: AtTimes = {}
@@ -173,7 +180,7 @@ class LandmarkAalenJohansen(AalenJohansen):
         for state in sample.graph.transient:
             hazards, defined = self._subsample(sample, query, weights, state)
             values |= only_if(defined, self._rows(sample, query, hazards, [state]))
-            status |= jnp.where(defined, hazards.status, 0)
+            status |= xp.where(defined, hazards.status, 0)
         return Curves(values, status)
 
     def variance(self, sample: Sample, query: Query, counts: Weights) -> AtTimes:

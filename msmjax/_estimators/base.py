@@ -1,18 +1,21 @@
 """What every transition estimator is."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import Module
+from msmjax._backend.primitives import map_at_once, rows
+from msmjax._backend.programs import compiled
+from msmjax._core.gradients import Mixture
 from msmjax._core.graph import Edge, Graph
-from msmjax._core.risk import OnGrid, rows
-from msmjax._core.sample import Query, Sample, Sampling, Weights, require_x64
+from msmjax._core.risk import OnGrid
+from msmjax._core.sample import Query, Sample, Sampling, Weights, checked_weights
+from msmjax._core.statistic import Gradient, Status, regular
 
-Status = Int[Array, " replicate"]
 AtTimes = dict[Edge, Float[Array, "time replicate"]]
 NO_CHANGING_WEIGHTS = "cannot use weights that change along a history"
 
@@ -24,7 +27,7 @@ class Curves(NamedTuple):
     status: Status
 
 
-class Estimator(eqx.Module):
+class Estimator(Module):
     """An estimator of P(s, t): a pure function of a sorted sample and of the subject weights.
 
     A subclass defines either `__call__`, for one vector of weights, or `curves`, for many.
@@ -42,24 +45,19 @@ class Estimator(eqx.Module):
         weights: Float[ArrayLike, " subject"] | None = None,
     ) -> Float[Array, "time from to"]:
         """P(s, t) at each time. A row that is undefined, and a time before s, is NaN."""
-        require_x64()
+        weights = checked_weights(weights, sample.weight)
         if reason := self.objection_to(sample):
             raise ValueError(f"{type(self).__name__} {reason}.")
-        weights = jnp.asarray(sample.weight if weights is None else weights, float)
-        if weights.shape != sample.weight.shape:
-            raise ValueError(
-                f"weights has shape {weights.shape}, but the sample has {sample.weight.shape[0]} "
-                "subjects. Give one weight per subject, and use jax.vmap for several vectors."
-            )
-        times = jnp.atleast_1d(jnp.asarray(times, float))
-        return _matrices(self, sample, jnp.asarray(s, float), times, weights)
+        times = xp.atleast_1d(xp.asarray(times, float))
+        return _matrices(self, sample, xp.asarray(s, float), times, weights)
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         """The estimates under each column of weights."""
         if type(self).__call__ is Estimator.__call__:
             raise NotImplementedError(f"{type(self).__name__} must define __call__ or curves.")
-        matrices = jax.vmap(lambda w: self(sample, query.s, query.times, weights=w), 1, -1)(weights)
-        return Curves({(h, j): matrices[:, h, j] for h, j in sample.graph.pairs}, regular(weights))
+        matrices = map_at_once(lambda w: self(sample, query.s, query.times, weights=w), weights.T)
+        values = {(h, j): matrices[:, :, h, j].T for h, j in sample.graph.pairs}
+        return Curves(values, regular(weights))
 
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
         """Why the estimator does not suit such data, as the rest of a sentence."""
@@ -85,6 +83,16 @@ class Estimator(eqx.Module):
         raise NotImplementedError
 
     @property
+    def has_gradient(self) -> bool:
+        return False
+
+    def gradient(
+        self, sample: Sample, query: Query, weights: Weights, mixture: Mixture
+    ) -> dict[Edge, Gradient]:
+        """The derivatives of mixtures of the curves, in closed form, if `has_gradient`."""
+        raise NotImplementedError
+
+    @property
     def jumps_at_moves_only(self) -> bool:
         """The curves stay level at censoring and recruitment times."""
         return False
@@ -99,12 +107,14 @@ class FunctionEstimator(Estimator):
 
     function: Callable[..., Array]
 
-    def __call__(self, sample: Sample, s: Any, times: Any, *, weights: Any = None) -> Array:
+    def __call__(
+        self, sample: Sample, s: ArrayLike, times: ArrayLike, *, weights: ArrayLike | None = None
+    ) -> Array:
         weights = sample.weight if weights is None else weights
         return self.function(sample, s, times, weights=weights)
 
 
-@eqx.filter_jit
+@compiled()
 def _matrices(
     estimator: Estimator, sample: Sample, s: Array, times: Array, weights: Array
 ) -> Float[Array, "time from to"]:
@@ -114,19 +124,12 @@ def _matrices(
     def entry(h: int, j: int) -> Float[Array, " time"]:
         if (h, j) in values:
             return values[h, j][:, 0]
-        fixed = jnp.full(times.shape, h == j, weights.dtype)
-        return (
-            jnp.where(jnp.isnan(values[h, h][:, 0]), jnp.nan, fixed) if (h, h) in values else fixed
-        )
+        fixed = xp.full(times.shape, h == j, weights.dtype)
+        return xp.where(xp.isnan(values[h, h][:, 0]), xp.nan, fixed) if (h, h) in values else fixed
 
     states = range(graph.size)
-    matrices = jnp.stack([jnp.stack([entry(h, j) for j in states], -1) for h in states], -2)
-    return jnp.where((times < s)[:, None, None], jnp.nan, matrices)
-
-
-def regular(weights: Weights) -> Status:
-    """The status of estimates that needed no fit."""
-    return jnp.zeros(weights.shape[1], jnp.int32)
+    matrices = xp.stack([xp.stack([entry(h, j) for j in states], -1) for h in states], -2)
+    return xp.where((times < s)[:, None, None], xp.nan, matrices)
 
 
 def at_times(curves: dict[Edge, OnGrid], query: Query) -> AtTimes:
@@ -135,7 +138,7 @@ def at_times(curves: dict[Edge, OnGrid], query: Query) -> AtTimes:
 
 def only_if(defined: Bool[Array, " replicate"], values: AtTimes) -> AtTimes:
     """NaN for the replicates in which these entries do not exist."""
-    return {pair: jnp.where(defined[None], value, jnp.nan) for pair, value in values.items()}
+    return {pair: xp.where(defined[None], value, xp.nan) for pair, value in values.items()}
 
 
 def anyone_among(members: Bool[Array, " row"], weights: Array) -> Bool[Array, " replicate"]:

@@ -1,70 +1,53 @@
 """Any statistic, conditional on the value of a covariate."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
-from msmjax._core.risk import sum_into
-from msmjax._core.sample import Weights
-from msmjax._core.smoothing import kernel_weights
-from msmjax._estimators.base import regular
-from msmjax._estimators.statistic import Statistic, Values
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import field
+from msmjax._base.choices import Kernel
+from msmjax._core.sample import Sample, Weights
+from msmjax._core.smoothing import kernel_weights, plug_in_bandwidth
+from msmjax._core.statistic import Gradient, Statistic, Values
 
-
-class Conditional(Statistic):
-    """`statistic` under kernel case weights, which every replicate works out for itself."""
-
-    statistic: Statistic
-    # From the value conditioned on, in bandwidths.
-    distance: Float[Array, " subject"]
-    kernel: str = eqx.field(static=True)
-    local_linear: bool = eqx.field(static=True)
-
-    def __call__(self, weights: Weights) -> Values:
-        local = kernel_weights(weights, self.distance, self.kernel, local_linear=self.local_linear)
-        curves, status = self.statistic(local)
-        anyone_near = (local.sum(axis=0) > 0)[None]
-        return Values([jnp.where(anyone_near, curve, jnp.nan) for curve in curves], status)
+# With each subject's distance from each value, in bandwidths.
+Localised = tuple[object, Float[Array, "subject value"]]
 
 
-class Pooled(Statistic):
-    """A statistic of classes of subjects, each of which has the total weight of its members."""
+class Conditional(Statistic[Localised]):
+    """`statistic` under kernel case weights, which every replicate works out for itself.
 
-    statistic: Statistic
-    class_of_subject: Int[Array, " subject"]
-    n_classes: int = eqx.field(static=True)
-
-    def __call__(self, weights: Weights) -> Values:
-        return self.statistic(sum_into(self.n_classes, self.class_of_subject, weights))
-
-
-class AlongCovariate(Statistic):
-    """A statistic that fits no model, at several values of a covariate under the same weights.
-
-    Each curve runs through the points of one value after another. It has no reverse derivative.
+    Each of its points becomes one for each of the values `at`.
     """
 
     statistic: Statistic
-    covariate: Float[Array, " subject"]
-    # Only the first `n_values` are computed.
-    values: Float[Array, " value"]
-    n_values: Int[Array, ""]
-    bandwidth: Float[Array, ""]
-    kernel: str = eqx.field(static=True)
-    local_linear: bool = eqx.field(static=True)
+    covariate: str = field(static=True)
+    at: Float[Array, " value"]
+    # None for each sample's own direct plug-in.
+    bandwidth: Float[Array, ""] | None
+    kernel: Kernel = field(static=True)
+    local_linear: bool = field(static=True)
 
-    def __call__(self, weights: Weights) -> Values:
-        def at(index: Int[Array, ""] | int) -> Array:
-            distance = (self.covariate - jnp.asarray(self.values)[index]) / self.bandwidth
-            local = Conditional(self.statistic, distance, self.kernel, self.local_linear)
-            return jnp.stack(local(weights).curves)
+    def distances(self, sample: Sample) -> Float[Array, "subject value"]:
+        values, width = sample.covariates[self.covariate].astype(float), self.bandwidth
+        width = plug_in_bandwidth(values, sample.weight, self.kernel) if width is None else width
+        return (values[:, None] - self.at[None]) / width
 
-        n_curves, *shape = eqx.filter_eval_shape(at, 0).shape
-        empty = [jnp.zeros((len(self.values), *shape), weights.dtype)] * n_curves
+    def prepare(self, sample: Sample) -> Localised:
+        return self.statistic.prepare(sample), self.distances(sample)
 
-        def fill(index: Int[Array, ""], tables: list[Array]) -> list[Array]:
-            return [table.at[index].set(row) for table, row in zip(tables, at(index), strict=True)]
+    def _local(self, weights: Weights, distances: Array) -> Weights:
+        kernel, linear = self.kernel, self.local_linear
+        local = kernel_weights(weights[:, None], distances, kernel, local_linear=linear)
+        return local.reshape(len(weights), -1)
 
-        tables = lax.fori_loop(0, self.n_values, fill, empty)
-        return Values([table.reshape(-1, weights.shape[1]) for table in tables], regular(weights))
+    def values(self, data: Localised, weights: Weights) -> Values:
+        local, n_replicates = self._local(weights, data[1]), weights.shape[1]
+        curves, status = self.statistic.values(data[0], local)
+        anyone_near = (local.sum(axis=0) > 0)[None]
+        curves = [xp.where(anyone_near, x, xp.nan).reshape(-1, n_replicates) for x in curves]
+        return Values(curves, xp.bitwise_or.reduce(status.reshape(-1, n_replicates), axis=0))
+
+    def gradient(self, data: Localised, weights: Weights, points: Array) -> list[Gradient]:
+        """At one value. Local linear weights depend on each other, and have no closed form."""
+        heights = self._local(xp.ones_like(weights), data[1])
+        return [heights * x for x in self.statistic.gradient(data[0], weights * heights, points)]

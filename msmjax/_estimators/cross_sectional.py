@@ -3,30 +3,16 @@
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import rows, sum_into
 from msmjax._backend.scans import carry_forward, lagged
 from msmjax._core.graph import Graph
-from msmjax._core.risk import (
-    OnGrid,
-    open_risk_set,
-    product_limit,
-    ratio,
-    rows,
-    stay_weights,
-    sum_into,
-)
+from msmjax._core.risk import OnGrid, open_risk_set, product_limit, ratio, stay_weights
 from msmjax._core.sample import Query, Sample, Sampling, Weights
-from msmjax._estimators.base import (
-    AtTimes,
-    Curves,
-    Estimator,
-    anyone_among,
-    at_times,
-    only_if,
-    regular,
-)
+from msmjax._core.statistic import regular
+from msmjax._estimators.base import AtTimes, Curves, Estimator, anyone_among, at_times, only_if
 from msmjax._estimators.set_exits import SetExits, absorption_curves, exits_from
 
 
@@ -44,7 +30,7 @@ def _occupants(sample: Sample, state: int, since: Int[Array, " stay"], weights: 
     stays, size = sample.stays[state], sample.n_slots
     per_stay = stay_weights(weights, stays.subject, since < stays.exit_slot)
     exits = sum_into(size, stays.exit_slot, per_stay)
-    return jnp.pad(open_risk_set(exits, sum_into(size, since, per_stay))[1:], ((0, 1), (0, 0)))
+    return xp.pad(open_risk_set(exits, sum_into(size, since, per_stay))[1:], ((0, 1), (0, 0)))
 
 
 class _CrossSectionalBase(Estimator):
@@ -77,21 +63,19 @@ class _CrossSectionalBase(Estimator):
             ahead = [j for j in graph.reachable(h) if j in graph.transient]
             ends = [j for j in graph.reachable(h) if j in graph.absorbing]
             members = sample.in_state(h, query.start, observed=False)
-            exits, kept = (
-                exits_from(sample, ahead, members),
-                jnp.where(members[:, None], weights, 0),
-            )
+            exits = exits_from(sample, ahead, members)
+            kept = xp.where(members[:, None], weights, 0)
             # The risk set is L <= t <= T, so a subject joins it one slot before recruitment.
-            joins = jnp.where(members, jnp.maximum(sample.recruited_slot - 1, 0), 0)
+            joins = xp.where(members, xp.maximum(sample.recruited_slot - 1, 0), 0)
             at_risk = open_risk_set(sum_into(size, exits.slot, kept), sum_into(size, joins, kept))
-            absorbed = sum_into(size, exits.slot, jnp.where((exits.target >= 0)[:, None], kept, 0))
+            absorbed = sum_into(size, exits.slot, xp.where((exits.target >= 0)[:, None], kept, 0))
             total = _TotalTime(exits, kept, at_risk, product_limit(absorbed, at_risk))
             row = self._transient(sample, query, total, h, ahead)
             row += absorption_curves(exits, kept, at_risk, total.survival, ends)
             entries = {(h, j): curve for j, curve in zip(ahead + ends, row, strict=True)}
             found = at_times(entries, query)
             at_s = (query.times == query.s)[:, None]
-            found = {(i, j): jnp.where(at_s, i == j, p) for (i, j), p in found.items()}
+            found = {(i, j): xp.where(at_s, i == j, p) for (i, j), p in found.items()}
             values |= only_if(anyone_among(members, weights), found)
         return Curves(values, regular(weights))
 
@@ -108,10 +92,10 @@ class CrossSectional(_CrossSectionalBase):
     ) -> list[OnGrid]:
         inside = [_occupants(sample, j, sample.watched_from(j), total.weights) for j in ahead]
         everyone = sum(inside[1:], inside[0])
-        seen = (everyone != 0) & (jnp.arange(sample.n_slots) >= query.start)[:, None]
+        seen = (everyone != 0) & (xp.arange(sample.n_slots) >= query.start)[:, None]
         ever_seen = carry_forward(seen.astype(everyone.dtype), seen) > 0
         shares = [carry_forward(ratio(count, everyone), seen) for count in inside]
-        return [jnp.where(ever_seen, total.survival * share, jnp.nan) for share in shares]
+        return [xp.where(ever_seen, total.survival * share, xp.nan) for share in shares]
 
 
 class CrossSectionalProductLimit(_CrossSectionalBase):
@@ -125,10 +109,8 @@ class CrossSectionalProductLimit(_CrossSectionalBase):
         self, sample: Sample, query: Query, total: _TotalTime, start: int, ahead: list[int]
     ) -> list[OnGrid]:
         jump = rows(ratio(lagged(total.survival, 1), total.at_risk), total.exits.slot)
-        mass = jnp.where((total.exits.target >= 0)[:, None], total.weights * jump, 0)
+        mass = xp.where((total.exits.target >= 0)[:, None], total.weights * jump, 0)
         # The mass that no absorption takes never leaves the starting state.
         unplaced = total.survival[-1:]
-        return [
-            _occupants(sample, j, sample.stays[j].entry_slot, mass) + unplaced * (j == start)
-            for j in ahead
-        ]
+        inside = {j: _occupants(sample, j, sample.stays[j].entry_slot, mass) for j in ahead}
+        return [inside[j] + unplaced * (j == start) for j in ahead]

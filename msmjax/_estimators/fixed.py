@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
-import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import xp
 from msmjax._core.risk import PerStay
-from msmjax._estimators.base import Status, regular
+from msmjax._core.statistic import Status, regular
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
 
-Known = Callable[..., Any] | float | None
+Known = Callable[..., ArrayLike] | float | None
 
 
 class FixedPresmoother(Presmoother):
@@ -51,17 +51,16 @@ class FixedPresmoother(Presmoother):
         weights = problem.weights
         members = (problem.baseline != 0) | (weights != 0).any(axis=1)
         # Padding has times of 0, where the function may have no value or no derivative.
-        times = jnp.where(
-            members[:, None], problem.regressors, problem.regressors[members.argmax()][None]
-        )
-        values = jnp.asarray(known(*times.T) if callable(known) else known, weights.dtype)
+        typical = problem.regressors[members.argmax()][None]
+        times = xp.where(members[:, None], problem.regressors, typical)
+        values = xp.asarray(known(*times.T) if callable(known) else known, weights.dtype)
         if values.shape not in ((), members.shape):
             raise ValueError(
                 f"The function for {problem.model!r} must return one probability per stay, "
                 f"shape {members.shape}, but it returned the shape {values.shape}."
             )
-        values = jnp.where(members, jnp.where((values >= 0) & (values <= 1), values, jnp.nan), 0)
-        return Fitted(jnp.broadcast_to(values[:, None], weights.shape), regular(weights))
+        values = xp.where(members, xp.where((values >= 0) & (values <= 1), values, xp.nan), 0)
+        return Fitted(xp.broadcast_to(values[:, None], weights.shape), regular(weights))
 
     def fit_endings(self, problem: Regression, n_destinations: int) -> tuple[list[PerStay], Status]:
         if n_destinations > 1:

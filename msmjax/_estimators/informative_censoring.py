@@ -1,26 +1,30 @@
 """Aalen-Johansen when the censored fare better or worse than those who stay in view."""
 
-from typing import Any
+import sys
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import tree_leaves
+from msmjax._backend.primitives import sum_into
 from msmjax._core.graph import Graph
 from msmjax._core.product_integral import Entries, product_integral
-from msmjax._core.risk import OnGrid, StateCounts, after, ratio, state_counts, sum_into
+from msmjax._core.risk import OnGrid, StateCounts, after, ratio, state_counts
 from msmjax._core.sample import Query, Sample, Sampling, Weights
-from msmjax._estimators.base import Curves, Estimator, at_times, regular
+from msmjax._core.statistic import regular
+from msmjax._estimators.base import Curves, Estimator, at_times
 
 # Multipliers of e^20 already mean "at once" or "never".
 LARGEST_DEPARTURE = 20
 
 
-def as_departure(name: str, value: Any) -> Any:
+def as_departure(name: str, value: ArrayLike) -> Array:
     """A log ratio as an array, so that another value needs no other program."""
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        return jnp.asarray(value)
+    jax = sys.modules.get("jax")
+    if jax and any(isinstance(leaf, jax.Array) for leaf in tree_leaves(value)):
+        return xp.asarray(value)
     numbers = np.asarray(value)
     if numbers.dtype.kind not in "iuf" or not (np.abs(numbers) <= LARGEST_DEPARTURE).all():
         raise ValueError(
@@ -35,15 +39,15 @@ def _tilt(leaving: OnGrid, staying: OnGrid, power: Array) -> OnGrid:
 
     The two shares add up to 1, but each keeps its own digits where it is small.
     """
-    rare, certain = leaving * jnp.maximum(power, 1) < 1e-6, (staying <= 0) & (leaving > 0.5)
+    rare, certain = leaving * xp.maximum(power, 1) < 1e-6, (staying <= 0) & (leaving > 0.5)
     plain = ~rare & ~certain
-    leaving_safe, staying_safe = jnp.where(plain, leaving, 0.5), jnp.where(plain, staying, 0.5)
+    leaving_safe, staying_safe = xp.where(plain, leaving, 0.5), xp.where(plain, staying, 0.5)
     few = leaving_safe < 0.5
-    log_staying = jnp.where(
-        few, jnp.log1p(-jnp.where(few, leaving_safe, 0)), jnp.log(jnp.where(few, 1, staying_safe))
+    log_staying = xp.where(
+        few, xp.log1p(-xp.where(few, leaving_safe, 0)), xp.log(xp.where(few, 1, staying_safe))
     )
-    factor = -jnp.expm1(power * log_staying) / leaving_safe
-    return jnp.where(plain, factor, jnp.where(rare, power * (1 - (power - 1) * leaving / 2), 1))
+    factor = -xp.expm1(power * log_staying) / leaving_safe
+    return xp.where(plain, factor, xp.where(rare, power * (1 - (power - 1) * leaving / 2), 1))
 
 
 def _censored_share(sample: Sample, counts: dict[int, StateCounts], state: int) -> OnGrid:
@@ -52,8 +56,9 @@ def _censored_share(sample: Sample, counts: dict[int, StateCounts], state: int) 
     for origin in sample.graph.origins(state):
         stays, ending = sample.stays[origin], 1 + sample.graph.destinations(origin).index(state)
         on_last_day = (stays.last & (stays.ending == ending)).astype(censored.dtype)[:, None]
-        censored += sum_into(sample.n_slots, stays.exit_slot, counts[origin].weights * on_last_day)
-    remaining = jnp.pad(counts[state].at_risk[1:], ((0, 1), (0, 0)))
+        arrived = counts[origin].weights * on_last_day
+        censored = censored + sum_into(sample.n_slots, stays.exit_slot, arrived)
+    remaining = xp.pad(counts[state].at_risk[1:], ((0, 1), (0, 0)))
     return ratio(censored, censored + remaining)
 
 
@@ -72,9 +77,9 @@ class InformativeCensoring(Estimator):
     0.3770
     """
 
-    gamma: Float[ArrayLike, "*state"]
+    gamma: Float[Array, "*state"]
 
-    def __init__(self, *, gamma: Any) -> None:
+    def __init__(self, *, gamma: ArrayLike) -> None:
         self.gamma = as_departure("gamma", gamma)
 
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
@@ -83,13 +88,13 @@ class InformativeCensoring(Estimator):
         return None if graph.edges else "needs at least one possible move between states"
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
-        graph, gamma = sample.graph, jnp.asarray(self.gamma, weights.dtype)
+        graph, gamma = sample.graph, xp.asarray(self.gamma, weights.dtype)
         if gamma.shape not in ((), (graph.size,)):
             raise ValueError(
                 f"gamma has shape {gamma.shape}. Give one number, or one for each of the "
                 f"{graph.size} states."
             )
-        power = jnp.exp(jnp.broadcast_to(gamma, graph.size))
+        power = xp.exp(xp.broadcast_to(gamma, graph.size))
         counts = {h: state_counts(sample, h, weights) for h in graph.transient}
         lost = {h: _censored_share(sample, counts, h) for h in counts}
         unseen = {h: graph.size + position for position, h in enumerate(counts)}

@@ -1,17 +1,20 @@
 """Estimators for the illness-death model that reweight for censoring: `kmw`, `kmpw` and `lin`."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, get_args
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import Module, field, tree_map
+from msmjax._backend.primitives import rows, sum_into
 from msmjax._backend.scans import carry_forward, lagged, running_product, running_sum
+from msmjax._base.checks import check_choice
+from msmjax._base.choices import Denominator
 from msmjax._core.graph import Graph
-from msmjax._core.risk import OnGrid, PerStay, after, ratio, rows, stay_weights, sum_into
+from msmjax._core.risk import OnGrid, PerStay, after, ratio, stay_weights
 from msmjax._core.sample import Query, Sample, Sampling, StateStays, Weights
-from msmjax._estimators.base import Curves, Estimator, Status, anyone_among, only_if, regular
+from msmjax._core.statistic import Status, regular
+from msmjax._estimators.base import Curves, Estimator, anyone_among, only_if
 from msmjax._estimators.presmoothing import Model, PresmoothableEstimator, Regression
 
 
@@ -21,10 +24,10 @@ def _objection(graph: Graph, sampling: Sampling) -> str | None:
     return None if sampling == "complete" else "cannot correct for delayed entry or truncation"
 
 
-class _Times(eqx.Module):
+class _Times(Module):
     """The sojourn time Z in the first state and the total time T, as stays that end them."""
 
-    states: tuple[int, int, int] = eqx.field(static=True)
+    states: tuple[int, int, int] = field(static=True)
     healthy: StateStays
     ill: StateStays
     # Which healthy stays end in death.
@@ -38,14 +41,12 @@ class _Times(eqx.Module):
         direct = sample.stays[healthy].ending == (endings.index(dead) if dead in endings else -1)
         return _Times(states, sample.stays[healthy], sample.stays[ill], direct)
 
-    def first(self, weights: Weights) -> PerStay:
-        return stay_weights(weights, self.healthy.subject, self.healthy.present)
-
-    def never_ill(self, weights: Weights) -> PerStay:
-        return stay_weights(weights, self.healthy.subject, self.healthy.present & self.healthy.last)
-
-    def ever_ill(self, weights: Weights) -> PerStay:
-        return stay_weights(weights, self.ill.subject, self.ill.present)
+    def weigh(self, weights: Weights) -> tuple[PerStay, PerStay, PerStay]:
+        """The weights of the healthy stays, of those with no illness after them, and of the ill."""
+        healthy, ill = self.healthy, self.ill
+        first = stay_weights(weights, healthy.subject, healthy.present)
+        never_ill = stay_weights(weights, healthy.subject, healthy.present & healthy.last)
+        return first, never_ill, stay_weights(weights, ill.subject, ill.present)
 
 
 def _flagged(weights: PerStay, flags: Bool[Array, " stay"]) -> PerStay:
@@ -56,8 +57,9 @@ def _assemble(
     times: _Times, query: Query, weights: Weights, row_1: tuple, p22: Array, row_2_exists: Array
 ) -> dict:
     healthy, ill, dead = times.states
-    anyone_healthy = anyone_among(times.healthy.covers(query.start), times.first(weights))
-    anyone_ill = anyone_among(times.ill.covers(query.start), times.ever_ill(weights))
+    healthy_weights, _, ill_weights = times.weigh(weights)
+    anyone_healthy = anyone_among(times.healthy.covers(query.start), healthy_weights)
+    anyone_ill = anyone_among(times.ill.covers(query.start), ill_weights)
     first = {(healthy, j): p for j, p in zip(times.states, row_1, strict=True)}
     second = {(ill, ill): p22, (ill, dead): 1 - p22}
     return only_if(anyone_healthy, first) | only_if(anyone_ill & row_2_exists, second)
@@ -74,26 +76,16 @@ class KaplanMeierWeights(PresmoothableEstimator):
     """
 
     markov: ClassVar[bool] = False
-    denominator: Literal["margins", "weights"] = eqx.field(
-        default="margins", kw_only=True, static=True
-    )
+    denominator: Denominator = field(default="margins", kw_only=True, static=True)
 
     def __check_init__(self) -> None:
-        if self.denominator not in ("margins", "weights"):
-            raise ValueError(
-                f"denominator={self.denominator!r} is unknown. Use 'margins' or 'weights'."
-            )
+        check_choice("denominator", self.denominator, get_args(Denominator))
 
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
         return _objection(graph, sampling)
 
     def _flags(
-        self,
-        sample: Sample,
-        stays: StateStays,
-        model: Model,
-        event: Bool[Array, " stay"],
-        weights: PerStay,
+        self, sample: Sample, stays: StateStays, model: Model, event: Array, weights: PerStay
     ) -> tuple[Float[Array, "stay _"], Status]:
         """The event flags, or their fitted values."""
         if self.presmooth is None:
@@ -106,21 +98,19 @@ class KaplanMeierWeights(PresmoothableEstimator):
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         times, size, start = _Times.of(sample), sample.n_slots, query.start
         healthy, ill = times.healthy, times.ill
-        first, never_ill, ever_ill = (
-            f(weights) for f in (times.first, times.never_ill, times.ever_ill)
-        )
+        first, never_ill, ever_ill = times.weigh(weights)
         m0, status_0 = self._flags(sample, healthy, "m0", healthy.ending > 0, first)
         m1, status_1 = self._flags(sample, ill, "m1", ill.ending > 0, ever_ill)
         m2, status_2 = self._flags(sample, healthy, "m2", times.direct_death, never_ill)
 
-        total_slot = jnp.concatenate([healthy.exit_slot, ill.exit_slot])
-        total = jnp.concatenate([never_ill, ever_ill])
+        total_slot = xp.concatenate([healthy.exit_slot, ill.exit_slot])
+        total = xp.concatenate([never_ill, ever_ill])
         exits = (sum_into(size, healthy.exit_slot, first), sum_into(size, total_slot, total))
         at_risk_z, at_risk_t = running_sum(exits, reverse=True)
         left = self.expected_events(healthy.exit_slot, first, m0, at_risk_z)
-        died = self.expected_events(total_slot, total, jnp.concatenate([m2, m1]), at_risk_t)
+        died = self.expected_events(total_slot, total, xp.concatenate([m2, m1]), at_risk_t)
         # Deaths go to two tables: of those still healthy at s, and of the rest.
-        left_by_s = jnp.concatenate([healthy.exit_slot, ill.entry_slot]) <= start
+        left_by_s = xp.concatenate([healthy.exit_slot, ill.entry_slot]) <= start
         deaths = sum_into(2 * size, total_slot + size * left_by_s, died)
         hazard_z = ratio(sum_into(size, healthy.exit_slot, left), at_risk_z)
         hazards_t = ratio(deaths[:size], at_risk_t), ratio(deaths[size:], at_risk_t)
@@ -128,21 +118,18 @@ class KaplanMeierWeights(PresmoothableEstimator):
         weight_so_far = running_sum([after(start, lagged(survival_t, 1) * h) for h in hazards_t])
 
         healthy_at_s = rows(survival_z, start)[None]
-        ill_at_s = (
-            rows(survival_t, start)[None] - healthy_at_s
-            if self.denominator == "margins"
-            else weight_so_far[1][-1:]
-        )
+        ill_at_s = rows(survival_t, start)[None] - healthy_at_s
+        ill_at_s = ill_at_s if self.denominator == "margins" else weight_so_far[1][-1:]
         p11 = ratio(rows(survival_z, query.slots), healthy_at_s)
         p13 = _capped(ratio(rows(weight_so_far[0], query.slots), healthy_at_s), 1 - p11)
         p23 = _capped(ratio(rows(weight_so_far[1], query.slots), ill_at_s), 1)
-        exists = ill_at_s[0] > 64 * jnp.finfo(weights.dtype).eps
+        exists = ill_at_s[0] > 64 * xp.finfo(weights.dtype).eps
         values = _assemble(times, query, weights, (p11, 1 - p11 - p13, p13), 1 - p23, exists)
         return Curves(values, status_0 | status_1 | status_2)
 
 
 def _capped(values: Array, cap: Array | int) -> Array:
-    return jnp.where(values > cap, cap, values)
+    return xp.where(values > cap, cap, values)
 
 
 class Lin(Estimator):
@@ -160,9 +147,7 @@ class Lin(Estimator):
         # With tied events removed first, 1/G(t) is the Kaplan-Meier curve over the share left.
         times, size, start = _Times.of(sample), sample.n_slots, query.start
         healthy, ill = times.healthy, times.ill
-        first, never_ill, ever_ill = (
-            f(weights) for f in (times.first, times.never_ill, times.ever_ill)
-        )
+        first, never_ill, ever_ill = times.weigh(weights)
 
         def on_grid(stays: StateStays, values: PerStay) -> OnGrid:
             return sum_into(size, stays.exit_slot, values)
@@ -175,7 +160,7 @@ class Lin(Estimator):
             "ill by s": on_grid(ill, ever_ill - later),
         }
         at_risk = running_sum(exits, reverse=True)
-        remaining = jax.tree.map(lambda x: jnp.pad(x[1:], ((0, 1), (0, 0))), at_risk)
+        remaining = tree_map(lambda x: xp.pad(x[1:], ((0, 1), (0, 0))), at_risk)
         left = on_grid(healthy, _flagged(first, healthy.ending > 0))
         died = on_grid(healthy, _flagged(first, times.direct_death))
         died += on_grid(ill, _flagged(ever_ill, ill.ending > 0))

@@ -1,23 +1,18 @@
 """Landmark estimates as differences of Kaplan-Meier curves: `lm` and `plm`."""
 
+from functools import partial
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import rows, sum_into
 from msmjax._backend.scans import running_sum
 from msmjax._core.graph import Graph
-from msmjax._core.risk import OnGrid, product_limit, ratio, rows, sum_into
+from msmjax._core.risk import OnGrid, product_limit, ratio, without_rounding
 from msmjax._core.sample import Query, Sample, Sampling, Weights
-from msmjax._estimators.base import (
-    AtTimes,
-    Curves,
-    Status,
-    anyone_among,
-    at_times,
-    only_if,
-    regular,
-)
+from msmjax._core.statistic import Status, regular
+from msmjax._estimators.base import AtTimes, Curves, anyone_among, at_times, only_if
 from msmjax._estimators.presmoothing import PresmoothableEstimator, Regression
 from msmjax._estimators.set_exits import (
     SetExits,
@@ -39,6 +34,10 @@ class _Survival(NamedTuple):
     at_risk: OnGrid
     curve: OnGrid
     status: Status
+
+    @property
+    def absorption(self) -> tuple[SetExits, Weights, OnGrid, OnGrid]:
+        return self.exits, self.weights, self.at_risk, self.curve
 
 
 def _nested_sets(graph: Graph, start: int) -> dict[int, tuple[States, States]]:
@@ -78,17 +77,12 @@ class Landmark(PresmoothableEstimator):
         left = exits.target >= 0
         fitted, status = left.astype(weights.dtype)[:, None], regular(weights)
         if self.presmooth is not None:
-            problem = Regression(
-                rows(sample.grid, jnp.maximum(exits.slot, 1))[:, None],
-                left.astype(jnp.int32),
-                weights,
-                jnp.where(members, sample.weight, 0),
-                "landmark",
-            )
+            time = rows(sample.grid, xp.maximum(exits.slot, 1))[:, None]
+            baseline = xp.where(members, sample.weight, 0)
+            problem = Regression(time, left.astype(xp.int32), weights, baseline, "landmark")
             fitted, status = self.presmooth.fit(problem)
-        events = sum_into(
-            size, exits.slot, self.expected_events(exits.slot, weights, fitted, at_risk)
-        )
+        expected = self.expected_events(exits.slot, weights, fitted, at_risk)
+        events = sum_into(size, exits.slot, expected)
         return _Survival(exits, weights, events, at_risk, product_limit(events, at_risk), status)
 
     def _survivals(
@@ -97,10 +91,8 @@ class Landmark(PresmoothableEstimator):
         """The curves that row `start` needs, that of the total time, and whether the row exists."""
         members, nested = sample.in_state(start, slot), _nested_sets(sample.graph, start)
         sets = {states for pair in nested.values() for states in pair if states}
-        curves = {
-            states: self._survival(sample, weights, members, states)
-            for states in sorted(sets | {frozenset(nested)}, key=sorted)
-        }
+        needed = sorted(sets | {frozenset(nested)}, key=sorted)
+        curves = {states: self._survival(sample, weights, members, states) for states in needed}
         return curves, curves[frozenset(nested)], anyone_among(members, weights)
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
@@ -113,15 +105,13 @@ class Landmark(PresmoothableEstimator):
                 for j, (before, up_to) in _nested_sets(graph, h).items()
             }
             ends = [j for j in graph.reachable(h) if j in graph.absorbing]
-            incidences = (
-                absorption_curves(total.exits, total.weights, total.at_risk, total.curve, ends)
-                if len(ends) > 1
-                else [1 - total.curve]
-            )
+            incidences = [1 - total.curve]
+            if len(ends) > 1:
+                incidences = absorption_curves(*total.absorption, ends)
             row |= {(h, j): curve for j, curve in zip(ends, incidences, strict=True)}
             values |= only_if(defined, at_times(row, query))
             for survival in survivals.values():
-                status |= jnp.where(defined, survival.status, 0)
+                status |= xp.where(defined, survival.status, 0)
         return Curves(values, status)
 
     def variance(self, sample: Sample, query: Query, counts: Weights) -> AtTimes:
@@ -137,9 +127,7 @@ class Landmark(PresmoothableEstimator):
                 for j, (before, up_to) in _nested_sets(graph, h).items()
             }
             ends = [j for j in graph.reachable(h) if j in graph.absorbing]
-            spreads = incidence_variances(
-                total.exits, total.weights, total.at_risk, total.curve, ends
-            )
+            spreads = incidence_variances(*total.absorption, ends)
             row |= {(h, j): spread for j, spread in zip(ends, spreads, strict=True)}
             values |= only_if(defined, at_times(row, query))
         return values
@@ -158,17 +146,14 @@ def _difference_variance(inner: _Survival, outer: _Survival) -> OnGrid:
         size, weights = first.at_risk.shape[0], first.weights
         final_1, running_1 = martingale_residuals(first.exits, first.events, first.at_risk)
         final_2, running_2 = martingale_residuals(second.exits, second.events, second.at_risk)
-        left_first, both_left, between = running_sum(
-            (
-                sum_into(size, first.exits.slot, weights),
-                sum_into(size, second.exits.slot, weights * final_1 * final_2),
-                sum_into(size, first.exits.slot, weights * final_1)
-                - sum_into(size, second.exits.slot, weights * final_1),
-            )
-        )
+        leaving_1, leaving_2 = (partial(sum_into, size, x.exits.slot) for x in (first, second))
+        settled = weights * final_1
+        still_in = leaving_1(settled) - leaving_2(settled)
+        sums = leaving_1(weights), leaving_2(settled * final_2), still_in
+        left_first, both_left, between = running_sum(sums)
         neither_left = left_first[-1:] - left_first
         products = both_left - running_2 * between + running_1 * running_2 * neither_left
         return first.curve * second.curve * products
 
     variance = summed_products(inner, inner) + summed_products(outer, outer)
-    return jnp.maximum(variance - 2 * summed_products(inner, outer), 0)
+    return without_rounding(variance - 2 * summed_products(inner, outer), variance.max())

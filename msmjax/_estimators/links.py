@@ -2,15 +2,16 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import Array
-
-from msmjax._core.newton import Coefficients, Evaluation, solve
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import log_ndtr, ndtr, stop_gradient
+from msmjax._core.newton import Evaluation, Parameters, solve
 from msmjax._core.risk import PerStay
-from msmjax._estimators.binary_regression import Design, linear_predictor, term_products
-from msmjax._estimators.separation import SeparableRegression
+from msmjax._estimators.binary_regression import (
+    DesignMatrix,
+    SeparableRegression,
+    linear_predictor,
+    term_products,
+)
 
 
 class Probit(SeparableRegression):
@@ -31,15 +32,15 @@ class Probit(SeparableRegression):
     def log_likelihood(predictor: PerStay, flags: Array) -> tuple[PerStay, PerStay, PerStay]:
         sign = 2 * flags - 1
         # Rows of weight 0 can lie anywhere, and must stay finite.
-        margin = jnp.clip(sign * predictor, -1e3, 1e3)
+        margin = xp.clip(sign * predictor, -1e3, 1e3)
         value = log_ndtr(margin)
-        mills = jnp.exp(-(margin**2) / 2 - value) / math.sqrt(2 * math.pi)
+        mills = xp.exp(-(margin**2) / 2 - value) / math.sqrt(2 * math.pi)
         return value, sign * mills, mills * (mills + margin)
 
 
 def _rate(predictor: PerStay) -> PerStay:
     # Within these bounds the square of the rate fits a float32.
-    return jnp.exp(jnp.clip(predictor, -40, 30))
+    return xp.exp(xp.clip(predictor, -40, 30))
 
 
 class Cloglog(SeparableRegression):
@@ -54,18 +55,16 @@ class Cloglog(SeparableRegression):
 
     @staticmethod
     def probability(predictor: PerStay) -> PerStay:
-        return -jnp.expm1(-_rate(predictor))
+        return -xp.expm1(-_rate(predictor))
 
     @staticmethod
     def log_likelihood(predictor: PerStay, flags: Array) -> tuple[PerStay, PerStay, PerStay]:
         rate = _rate(predictor)
-        probability, event = -jnp.expm1(-rate), flags > 0
-        slope = rate * jnp.exp(-rate) / probability
-        return (
-            jnp.where(event, jnp.log(probability), -rate),
-            jnp.where(event, slope, -rate),
-            jnp.where(event, slope * (slope + rate - 1), rate),
-        )
+        probability, event = -xp.expm1(-rate), flags > 0
+        slope = rate * xp.exp(-rate) / probability
+        value = xp.where(event, xp.log(probability), -rate)
+        curvature = xp.where(event, slope * (slope + rate - 1), rate)
+        return value, xp.where(event, slope, -rate), curvature
 
 
 class Cauchit(SeparableRegression):
@@ -80,7 +79,7 @@ class Cauchit(SeparableRegression):
     @staticmethod
     def probability(predictor: PerStay) -> PerStay:
         # Unlike 1/2 + arctan/π, this keeps its digits in the lower tail.
-        return jnp.arctan2(jnp.ones_like(predictor), -predictor) / math.pi
+        return xp.arctan2(xp.ones_like(predictor), -predictor) / math.pi
 
     @staticmethod
     def log_likelihood(predictor: PerStay, flags: Array) -> tuple[PerStay, PerStay, PerStay]:
@@ -88,17 +87,17 @@ class Cauchit(SeparableRegression):
         margin = sign * predictor
         seen, bell = Cauchit.probability(margin), 1 / (1 + margin**2)
         slope = bell / (math.pi * seen)
-        return jnp.log(seen), sign * slope, slope * (slope + 2 * margin * bell)
+        return xp.log(seen), sign * slope, slope * (slope + 2 * margin * bell)
 
     @classmethod
     def evaluate(
-        cls, coefficients: Coefficients, design: Design, flags: Array, weights: PerStay
+        cls, coefficients: Parameters, design: DesignMatrix, flags: Array, weights: PerStay
     ) -> Evaluation:
         """Where the likelihood curves upwards, Newton's step would lead downhill, so those rows
         count by the size of their curvature. At a maximum the information is the exact one."""
         value, slope, curvature = cls.log_likelihood(linear_predictor(design, coefficients), flags)
         score = design @ (weights * slope)
         exact, safe = (term_products(design) @ (weights * c) for c in (curvature, abs(curvature)))
-        flat, aliased = (solve(*lax.stop_gradient((m, score)))[1] for m in (exact, safe))
+        flat, aliased = (solve(*stop_gradient((m, score)))[1] for m in (exact, safe))
         concave = (flat == aliased).all(axis=0)[None, None]
-        return Evaluation(design[0] @ (weights * value), score, jnp.where(concave, exact, safe))
+        return Evaluation(design[0] @ (weights * value), score, xp.where(concave, exact, safe))

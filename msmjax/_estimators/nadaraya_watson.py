@@ -1,19 +1,20 @@
 """Kernel regression of the event flag. It works on a mesh, so its cost is linear in the rows."""
 
 import itertools
-import math
 from functools import reduce
 from numbers import Real
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from msmjax._core.risk import ratio, rows, sum_into
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import map_rows, rows, stop_gradient, sum_into
+from msmjax._base.checks import check_bandwidth
+from msmjax._core.risk import ratio
+from msmjax._core.statistic import FitStatus, flag
 from msmjax._estimators.binary_regression import fitted_or_flags
-from msmjax._estimators.presmoothing import FitStatus, Fitted, Presmoother, Regression, flag
+from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
 
 # Nodes along each axis, by the number of regressors.
 _NODES = {1: 128, 2: 48}
@@ -34,27 +35,27 @@ def _flat(index: Int[Array, "stay regressor"], nodes: int) -> Int[Array, " stay"
 
 def _corners(position: Position, nodes: int) -> list[tuple[Array, Array]]:
     """The nodes around each row, with its share in each."""
-    below = jnp.minimum(position.astype(jnp.int32), nodes - 2)
+    below = xp.minimum(position.astype(xp.int32), nodes - 2)
     corners = []
     for corner in itertools.product((0, 1), repeat=position.shape[1]):
-        step = jnp.asarray([corner], jnp.int32)
-        shares = jnp.where(step > 0, position - below, 1 - (position - below))
+        step = xp.asarray([corner], xp.int32)
+        shares = xp.where(step > 0, position - below, 1 - (position - below))
         corners.append((_flat(below + step, nodes), shares.prod(axis=1)[:, None, None]))
     return corners
 
 
 def _smoothed(mesh: Mesh, widths: Float[Array, " regressor #replicate"]) -> Mesh:
     """Gaussian smoothing along one axis after another. `widths` are in nodes."""
-    nodes = jnp.arange(mesh.shape[0])
-    apart = jnp.abs(nodes[:, None] - nodes[None])
+    nodes = xp.arange(mesh.shape[0])
+    apart = xp.abs(nodes[:, None] - nodes[None])
     for axis, width in enumerate(widths):
-        kernel = jnp.exp(-((nodes.astype(mesh.dtype)[:, None] / width[None]) ** 2) / 2)[apart]
-        along = jnp.moveaxis(mesh, axis, 0)
+        kernel = xp.exp(-((nodes.astype(mesh.dtype)[:, None] / width[None]) ** 2) / 2)[apart]
+        along = xp.moveaxis(mesh, axis, 0)
         if len(width) == 1:
-            along = jnp.tensordot(kernel[..., 0], along, 1)
+            along = xp.tensordot(kernel[..., 0], along, 1)
         else:
-            along = jnp.einsum("abr,b...r->a...r", kernel, along)
-        mesh = jnp.moveaxis(along, 0, axis)
+            along = xp.einsum("abr,b...r->a...r", kernel, along)
+        mesh = xp.moveaxis(along, 0, axis)
     return mesh
 
 
@@ -64,15 +65,15 @@ def _cross_validated(cells: Mesh) -> Float[Array, " replicate"]:
     Leaving out single rows instead would let the copies in a replicate predict each other.
     """
     axes = tuple(range(cells.ndim - 2))
-    widths = jnp.asarray(_CANDIDATES * (cells.shape[0] - 1), cells.dtype)
+    widths = xp.asarray(_CANDIDATES * (cells.shape[0] - 1), cells.dtype)
     prior = _PRIOR * cells.sum(axis=axes, keepdims=True)
 
     def error(width: Array) -> Array:
-        others = _smoothed(cells, jnp.full((len(axes), 1), width)) - cells + prior
+        others = _smoothed(cells, xp.full((len(axes), 1), width)) - cells + prior
         guess = ratio(others[..., 0, :], others[..., 1, :])
         return (guess * (guess * cells[..., 1, :] - 2 * cells[..., 0, :])).sum(axis=axes)
 
-    errors = lax.map(error, widths)
+    errors = map_rows(error, widths)
     # Among errors that differ by rounding only, the widest wins.
     return widths[(errors <= errors.min(axis=0, keepdims=True) + 1e-9).argmax(axis=0)]
 
@@ -91,12 +92,11 @@ class NadarayaWatson(Presmoother):
     >>> estimator = msm.AalenJohansen(presmooth=msm.NadarayaWatson(bandwidth=200.0))
     """
 
-    bandwidth: Any
+    bandwidth: ArrayLike | None
 
-    def __init__(self, *, bandwidth: Any = None) -> None:
+    def __init__(self, *, bandwidth: ArrayLike | None = None) -> None:
         if isinstance(bandwidth, Real | str):
-            if isinstance(bandwidth, str) or not 0 < float(bandwidth) < math.inf:
-                raise ValueError(f"bandwidth={bandwidth!r} must be a positive number, or left out.")
+            check_bandwidth(bandwidth)
             # As an array, another value needs no other program.
             bandwidth = np.asarray(bandwidth, float)
         self.bandwidth = bandwidth
@@ -107,36 +107,33 @@ class NadarayaWatson(Presmoother):
         if n_axes not in _NODES:
             raise ValueError(f"NadarayaWatson takes one or two regressors, not {n_axes}.")
         nodes = _NODES[n_axes]
-        low = jnp.where(members.any(), jnp.where(members, times, jnp.inf).min(axis=0), 0)
-        spacing = jnp.where(members, times - low[None], 0).max(axis=0) / (nodes - 1)
-        position = jnp.clip(ratio(times - low[None], spacing[None]), 0, nodes - 1).astype(dtype)
+        low = xp.where(members.any(), xp.where(members, times, xp.inf).min(axis=0), 0)
+        spacing = xp.where(members, times - low[None], 0).max(axis=0) / (nodes - 1)
+        position = xp.clip(ratio(times - low[None], spacing[None]), 0, nodes - 1).astype(dtype)
 
         flags = problem.response.astype(dtype)[:, None]
-        sizes = lax.stop_gradient(jnp.abs(problem.weights))
-        censored, events = jnp.concatenate([1 - flags, flags], axis=1).T @ sizes
+        sizes = stop_gradient(xp.abs(problem.weights))
+        censored, events = xp.concatenate([1 - flags, flags], axis=1).T @ sizes
         weights = ratio(problem.weights, (censored + events)[None])
-        values = jnp.stack([weights * flags, weights], axis=1)
+        values = xp.stack([weights * flags, weights], axis=1)
         shape, size = (nodes,) * n_axes + values.shape[1:], nodes**n_axes
         if self.bandwidth is None:
-            nearest = _flat(jnp.round(position).astype(jnp.int32), nodes)
-            cells = sum_into(size, nearest, lax.stop_gradient(jnp.abs(values)))
-            widths = jnp.stack([_cross_validated(cells.reshape(shape))] * n_axes)
+            nearest = _flat(xp.round(position).astype(xp.int32), nodes)
+            cells = sum_into(size, nearest, stop_gradient(xp.abs(values)))
+            widths = xp.stack([_cross_validated(cells.reshape(shape))] * n_axes)
         else:
-            widths = (self.bandwidth / jnp.where(spacing > 0, spacing, 1)).astype(dtype)[:, None]
+            widths = (self.bandwidth / xp.where(spacing > 0, spacing, 1)).astype(dtype)[:, None]
 
         corners = _corners(position, nodes)
-        binned = reduce(jnp.add, (sum_into(size, at, share * values) for at, share in corners))
+        binned = reduce(xp.add, (sum_into(size, at, share * values) for at, share in corners))
         mesh = _smoothed(binned.reshape(shape), widths).reshape(binned.shape)
-        near = reduce(jnp.add, (share * rows(mesh, at) for at, share in corners))
+        near = reduce(xp.add, (share * rows(mesh, at) for at, share in corners))
         anyone = near[:, 1] > _NOBODY
-        fitted = near[:, 0] / jnp.where(anyone, near[:, 1], 1)
+        fitted = near[:, 0] / xp.where(anyone, near[:, 1], 1)
         # Only negative weights can take the share out of [0, 1].
-        fitted = jnp.where(fitted < 0, 0, jnp.where(fitted > 1, 1, fitted))
+        fitted = xp.where(fitted < 0, 0, xp.where(fitted > 1, 1, fitted))
 
         empty, constant = censored + events == 0, (censored == 0) | (events == 0)
-        status = (
-            flag(empty, FitStatus.EMPTY)
-            | flag(constant & ~empty, FitStatus.CONSTANT_RESPONSE)
-            | flag((spacing == 0).any() & ~constant, FitStatus.CONSTANT_REGRESSOR)
-        )
-        return Fitted(fitted_or_flags(jnp.where(anyone, fitted, flags), flags, status), status)
+        status = flag(empty, FitStatus.EMPTY) | flag(constant & ~empty, FitStatus.CONSTANT_RESPONSE)
+        status |= flag((spacing == 0).any() & ~constant, FitStatus.CONSTANT_REGRESSOR)
+        return Fitted(fitted_or_flags(xp.where(anyone, fitted, flags), flags, status), status)

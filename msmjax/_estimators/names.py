@@ -1,21 +1,35 @@
-"""The estimators by their short names."""
+"""The estimators and presmoothers by their short names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
-from msmjax._core.graph import Graph
-from msmjax._core.sample import Sample, Sampling
+from msmjax._backend.active import Array, xp
+from msmjax._base.choices import MethodName
+from msmjax._core.statistic import Statistic
 from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator, FunctionEstimator
+from msmjax._estimators.binary_regression import BinaryRegression
 from msmjax._estimators.cross_sectional import CrossSectional, CrossSectionalProductLimit
+from msmjax._estimators.fixed import FixedPresmoother
 from msmjax._estimators.km_weights import KaplanMeierWeights, Lin
 from msmjax._estimators.landmark import Landmark
-from msmjax._estimators.logistic import Logistic
+from msmjax._estimators.links import Cauchit, Cloglog, Probit
+from msmjax._estimators.logistic import Logistic, NaturalSplines
+from msmjax._estimators.nadaraya_watson import NadarayaWatson
+from msmjax._estimators.presmoothing import Presmoother
 
-Method = str | Estimator | Callable[..., Any]
+PRESMOOTHERS: dict[str, Callable[..., Presmoother]] = {
+    "logistic": Logistic,
+    "probit": Probit,
+    "cloglog": Cloglog,
+    "cauchit": Cauchit,
+    "splines": NaturalSplines,
+    "nadaraya-watson": NadarayaWatson,
+    "fixed": FixedPresmoother,
+}
+Method = MethodName | Estimator | Callable[..., Array]
 
-METHODS: dict[str, Callable[..., Estimator]] = {
+METHODS: dict[MethodName, Callable[..., Estimator]] = {
     "aj": AalenJohansen,
     "paj": partial(AalenJohansen, presmooth=Logistic()),
     "kmw": KaplanMeierWeights,
@@ -32,9 +46,72 @@ _PRESMOOTHED = ("paj", "kmpw", "plm", "plmaj")
 _TAKEN_BY = {"presmooth": _PRESMOOTHED, "ties": _PRESMOOTHED, "denominator": ("kmw", "kmpw")}
 
 
-def as_estimator(method: Method, **options: Any) -> Estimator:
+def _quadratic(times: Array) -> Array:
+    return xp.concatenate([times, times**2], axis=1)
+
+
+def _sqrt(times: Array) -> Array:
+    return xp.sqrt(times)
+
+
+def _log1p(times: Array) -> Array:
+    return xp.log1p(times)
+
+
+Presmooth = str | Presmoother | Callable[..., Array] | None
+_FEATURES = {"sqrt": _sqrt, "log1p": _log1p, "quadratic": _quadratic}
+# The keyword that a setting fills, how it is read, and what it must be.
+_SETTINGS: dict[str, tuple[str, Callable[[str], object], str]] = {
+    "splines": ("df", int, "the degrees of freedom, as in 'splines:4'"),
+    "nadaraya-watson": ("bandwidth", float, "the bandwidth, as in 'nadaraya-watson:30'"),
+    "fixed": ("function", float, "a probability, as in 'fixed:0.8'"),
+}
+_LINK_SETTING = ("features", _FEATURES.__getitem__, f"one of {', '.join(_FEATURES)}")
+
+
+def as_presmoother(presmooth: Presmooth) -> Presmoother | Callable[..., Array] | None:
+    """The presmoother that a name stands for; anything else as it is."""
+    if not isinstance(presmooth, str):
+        return presmooth
+    name, colon, setting = presmooth.lower().partition(":")
+    if name not in PRESMOOTHERS:
+        raise ValueError(
+            f"Unknown presmoother {presmooth!r}. Use one of {', '.join(PRESMOOTHERS)}."
+        )
+    make = PRESMOOTHERS[name]
+    if colon or name == "fixed":
+        keyword, parse, wanted = _SETTINGS.get(name, _LINK_SETTING)
+        try:
+            make = partial(make, **{keyword: parse(setting)})
+        except (KeyError, ValueError):
+            raise ValueError(f"In presmooth={presmooth!r}, follow a colon by {wanted}.") from None
+    return make()
+
+
+def presmoother_name(presmoother: Presmoother) -> str:
+    """The short name of a built-in presmoother, or else the name of its class or function."""
+    for name, kind in PRESMOOTHERS.items():
+        if type(presmoother) is kind:
+            features = presmoother.features if isinstance(presmoother, BinaryRegression) else None
+            label = getattr(features, "__name__", "").lstrip("_")
+            label = label if label in _FEATURES else "features"
+            return name if features is None else f"{name}:{label}"
+    return getattr(getattr(presmoother, "function", None), "__name__", type(presmoother).__name__)
+
+
+def given_options(options: Mapping[str, object]) -> dict[str, object]:
+    """An estimator's options that are not None, with a presmoother in place of its name."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(presmooth := given.get("presmooth"), str):
+        given["presmooth"] = as_presmoother(presmooth)
+    return given
+
+
+def as_estimator(method: Method, **options: object) -> Estimator:
     """The estimator that a name, with its options that are not None, or a function stands for."""
-    options = {name: value for name, value in options.items() if value is not None}
+    options = given_options(options)
+    if isinstance(method, Statistic):
+        raise ValueError(f"{name_of(method)} is a statistic. Pass it to msmjax.estimate.")
     if callable(method) and not isinstance(method, type):
         if options:
             raise ValueError(
@@ -57,7 +134,7 @@ def as_estimator(method: Method, **options: Any) -> Estimator:
     return METHODS[name](**options)
 
 
-def name_of(estimator: Estimator) -> str:
+def name_of(estimator: Estimator | Statistic) -> str:
     """The short name of a built-in estimator, or else the name of its class or function."""
     presmoothed = getattr(estimator, "presmooth", None) is not None
     for name, make in METHODS.items():
@@ -66,27 +143,15 @@ def name_of(estimator: Estimator) -> str:
     return getattr(getattr(estimator, "function", None), "__name__", type(estimator).__name__)
 
 
-def suitable_methods(graph: Graph, sampling: Sampling) -> list[str]:
-    return [name for name, make in METHODS.items() if make().objection(graph, sampling) is None]
+def suitable_methods(objection: Callable[[Estimator], str | None]) -> list[MethodName]:
+    """The methods to which `objection`, which knows the data, has none."""
+    return [name for name, make in METHODS.items() if objection(make()) is None]
 
 
-def methods_for(sample: Sample) -> list[str]:
-    """Those of `suitable_methods` that can also use the sample's weights."""
-    return [name for name, make in METHODS.items() if make().objection_to(sample) is None]
-
-
-def sample_refusal(estimator: Estimator, sample: Sample) -> str | None:
-    """As `refusal`, with the sample's weights taken into account."""
-    reason = estimator.objection_to(sample)
-    return None if reason is None else _refusal(estimator, reason, methods_for(sample))
-
-
-def refusal(estimator: Estimator, graph: Graph, sampling: Sampling) -> str | None:
-    """Why an estimator cannot be used on such data, and which can."""
-    reason = estimator.objection(graph, sampling)
-    return reason and _refusal(estimator, reason, suitable_methods(graph, sampling))
-
-
-def _refusal(estimator: Estimator, reason: str, others: list[str]) -> str:
+def refusal(estimator: Estimator, objection: Callable[[Estimator], str | None]) -> str | None:
+    """Why an estimator cannot be used on some data, and which can."""
+    if (reason := objection(estimator)) is None:
+        return None
+    others = suitable_methods(objection)
     advice = f" Methods that suit this data: {', '.join(others)}." if others else ""
     return f"Method {name_of(estimator)!r} {reason}.{advice}"

@@ -3,11 +3,12 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import rows, sum_into, updated
 from msmjax._backend.scans import lagged, running_sum
-from msmjax._core.risk import OnGrid, ratio, rows, sum_into
+from msmjax._core.risk import OnGrid, ratio, without_rounding
 from msmjax._core.sample import Sample, Weights
 
 
@@ -18,23 +19,21 @@ class SetExits(NamedTuple):
     target: Int[Array, " subject"]
 
 
-def exits_from(
-    sample: Sample, states: Collection[int], members: Bool[Array, " subject"]
-) -> SetExits:
+def exits_from(sample: Sample, states: Collection[int], members: Array) -> SetExits:
     """The end of each member's last stay in `states`, on a progressive graph."""
-    slot = jnp.zeros(members.shape, jnp.int32)
+    slot = xp.zeros(members.shape, xp.int32)
     target = slot - 1
     for state in sorted(states):
         stays = sample.stays[state]
         outside = [-1 if j in states else j for j in sample.graph.destinations(state)]
-        entered = rows(jnp.asarray([-1, *outside], jnp.int32), stays.ending)
-        slot = slot.at[stays.subject].max(stays.exit_slot)
-        target = target.at[stays.subject].max(jnp.where(stays.present, entered, -1))
-    return SetExits(jnp.where(members, slot, 0), jnp.where(members, target, -1))
+        entered = rows(xp.asarray([-1, *outside], xp.int32), stays.ending)
+        slot = updated(slot, stays.subject, "max", stays.exit_slot)
+        target = updated(target, stays.subject, "max", xp.where(stays.present, entered, -1))
+    return SetExits(xp.where(members, slot, 0), xp.where(members, target, -1))
 
 
 def _arrivals(exits: SetExits, weights: Weights, size: int, state: int) -> OnGrid:
-    return sum_into(size, exits.slot, jnp.where((exits.target == state)[:, None], weights, 0))
+    return sum_into(size, exits.slot, xp.where((exits.target == state)[:, None], weights, 0))
 
 
 def absorption_curves(
@@ -51,21 +50,17 @@ def incidence_variances(
     """Aalen's variances of `absorption_curves`; with one end, S(t)² Σ dN/Y²."""
     noise = {k: ratio(_arrivals(exits, counts, len(at_risk), k), at_risk**2) for k in ends}
     variances = []
-    for j, curve in zip(
-        ends, absorption_curves(exits, counts, at_risk, survival, ends), strict=True
-    ):
+    curves = absorption_curves(exits, counts, at_risk, survival, ends)
+    for j, curve in zip(ends, curves, strict=True):
         # An arrival in k at u moves F_j(t) by level_k(u) - F_j(t); the square expands into sums.
         level = {k: curve + survival * (k == j) for k in ends}
         moments = running_sum([sum(noise[k] * level[k] ** p for k in ends) for p in range(3)])
-        variances.append(
-            jnp.maximum(moments[2] - 2 * curve * moments[1] + curve**2 * moments[0], 0)
-        )
+        variance = moments[2] - 2 * curve * moments[1] + curve**2 * moments[0]
+        variances.append(without_rounding(variance, moments[2]))
     return variances
 
 
-def martingale_residuals(
-    exits: SetExits, events: OnGrid, at_risk: OnGrid
-) -> tuple[Weights, OnGrid]:
+def martingale_residuals(exits: SetExits, events: OnGrid, at_risk: OnGrid) -> tuple[Array, OnGrid]:
     """Each subject's final integral of dM/Y, and the running compensator."""
     compensator = running_sum(ratio(events, at_risk**2))
     own_jump = ratio((exits.target >= 0).astype(at_risk.dtype)[:, None], rows(at_risk, exits.slot))

@@ -1,12 +1,11 @@
 """A presmoother whose linear predictor is moved after the fit."""
 
-from typing import Any
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float
-
+from msmjax._backend.active import Array, xp
 from msmjax._core.risk import PerStay, ratio
-from msmjax._estimators.base import Status
+from msmjax._core.statistic import Status
 from msmjax._estimators.binary_regression import (
     BinaryRegression,
     fitted_or_flags,
@@ -27,15 +26,15 @@ class ShiftedPresmoother(Presmoother):
     """
 
     presmoother: Presmoother
-    shift: Float[ArrayLike, ""]
+    shift: Float[Array, ""]
 
-    def __init__(self, presmoother: Presmoother, *, shift: Any) -> None:
+    def __init__(self, presmoother: Presmoother, *, shift: ArrayLike) -> None:
         if not isinstance(presmoother, Presmoother):
             raise ValueError(
                 f"{presmoother!r} is not a presmoother. Pass one such as msmjax.Logistic()."
             )
         self.presmoother, self.shift = presmoother, as_departure("shift", shift)
-        if jnp.ndim(self.shift):
+        if self.shift.ndim:
             raise ValueError("shift must be one number. Use jax.vmap for several.")
 
     @property
@@ -45,7 +44,7 @@ class ShiftedPresmoother(Presmoother):
 
     def _odds_factor(self, probability: PerStay) -> PerStay:
         """What a probability is multiplied by when its odds are multiplied by exp(shift)."""
-        odds = jnp.exp(jnp.asarray(self.shift, probability.dtype))
+        odds = xp.exp(xp.asarray(self.shift, probability.dtype))
         return odds / (1 - probability + odds * probability)
 
     def fit(self, problem: Regression) -> Fitted:
@@ -58,8 +57,8 @@ class ShiftedPresmoother(Presmoother):
         predictor = linear_predictor(design, coefficients)
         flags = problem.response.astype(predictor.dtype)[:, None]
         settled = fitted_or_flags(inner.probability(predictor), flags, status) == flags
-        moved = inner.probability(predictor + jnp.asarray(self.shift, predictor.dtype))
-        return Fitted(jnp.where(settled & (status > 0)[None], flags, moved), status)
+        moved = inner.probability(predictor + xp.asarray(self.shift, predictor.dtype))
+        return Fitted(xp.where(settled & (status > 0)[None], flags, moved), status)
 
     def fit_endings(self, problem: Regression, n_destinations: int) -> tuple[list[PerStay], Status]:
         if n_destinations == 1:

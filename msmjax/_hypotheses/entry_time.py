@@ -1,25 +1,24 @@
 """The Cox test of the Markov property: does the time of entry into a state change its hazards?"""
 
-from typing import Any
-
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from msmjax._backend.capacity import padded, reserve
+from msmjax._backend.active import Array
+from msmjax._backend.programs import compiled
+from msmjax._backend.sizes import padded, reserve
+from msmjax._backend.threads import on_host
+from msmjax._base.choices import CoxTies
 from msmjax._base.errors import counted
 from msmjax._data.histories import Histories
-from msmjax._data.people import how_many, people_of
+from msmjax._data.people import how_many, people_of, watched_from
 from msmjax._data.stays import opens, subset
-from msmjax._hypotheses.wald import Row, wald_test
+from msmjax._hypotheses.regression_tests import Row, wald_test
 from msmjax._models.cox import CoxFit, CoxRows, fit_cox, score_residuals
 
 # With fewer moves Wald's test does not hold its level.
 FEWEST_MOVES = 5
 
 
-@eqx.filter_jit
+@compiled()
 def _fit(rows: CoxRows, weights: Array) -> tuple[CoxFit, Array | None]:
     fit = fit_cox(rows, weights)
     robust = rows.sampling_weight is not None
@@ -28,7 +27,7 @@ def _fit(rows: CoxRows, weights: Array) -> tuple[CoxFit, Array | None]:
 
 def unknown_entries(data: Histories) -> list[str]:
     """A note on the stays that `entry_time_test` has no time of entry for."""
-    graph, first = data.sample.graph, subset(data.stays, opens(data.stays.subject))
+    graph, first = data.graph, subset(data.stays, opens(data.stays.subject))
     tested = [state for state in graph.transient if graph.origins(state)]
     if not (subjects := how_many(data, np.isin(first.source, tested) & (first.entry > 0))):
         return []
@@ -38,12 +37,10 @@ def unknown_entries(data: Histories) -> list[str]:
     ]
 
 
-def entry_time_test(data: Histories, source: int, target: int, ties: Any) -> Row:
+def entry_time_test(data: Histories, source: int, target: int, ties: CoxTies) -> Row:
     """A stay is at risk from its entry or from recruitment, whichever is later."""
-    sample, stays = data.sample, data.stays
-    recruited = np.asarray(sample.grid)[np.asarray(sample.recruited_slot)]
-    first = np.diff(stays.subject, prepend=-1) != 0
-    since = np.maximum(np.where(first, -np.inf, stays.entry), recruited[stays.subject])
+    stays, first = data.stays, opens(data.stays.subject)
+    since = np.maximum(np.where(first, -np.inf, stays.entry), watched_from(data)[stays.subject])
     # A history that starts late does not say when its first state was entered.
     used = (stays.source == source) & (since < stays.exit) & ~(first & (stays.entry > 0))
     if data.weight is not None:
@@ -58,25 +55,19 @@ def entry_time_test(data: Histories, source: int, target: int, ties: Any) -> Row
     capacity, n_slots = reserve("entry time", [len(exit), len(times) + 1])
     slots = [np.searchsorted(times, x, side="right").astype(np.int32) for x in (since[used], exit)]
     weight = None if data.weight is None else data.weight[subject] / data.weight[subject].mean()
-    rows = CoxRows(
-        padded(stays.entry[used][:, None], capacity),
-        padded(slots[0], capacity),
-        padded(slots[1], capacity),
-        padded(event, capacity),
-        n_slots,
-        ties,
-        None if weight is None else padded(weight, capacity, 1),
-    )
+    entry, exit = (padded(slot, capacity) for slot in slots)
+    covariate, event = padded(stays.entry[used][:, None], capacity), padded(event, capacity)
+    sampling_weight = None if weight is None else padded(weight, capacity, 1)
+    rows = CoxRows(covariate, entry, exit, event, n_slots, ties, sampling_weight)
     weights = people if weight is None else people * weight
-    with jax.enable_x64(True):
-        fit, residuals = jax.tree.map(np.asarray, _fit(rows, padded(weights[:, None], capacity)))
+    fit, residuals = on_host(_fit(rows, padded(weights[:, None], capacity)))
     if fit.unbounded.any() or not fit.converged.all():
         problem = "the coefficient runs to infinity" if fit.unbounded.any() else "no convergence"
         return row | {"note": f"fit failed: {problem}"}
     if fit.aliased.any():
         return row | {"note": "not tested: those at risk together entered together"}
     std_error = fit.information.item() ** -0.5
-    if weight is not None:
+    if weight is not None and residuals is not None:
         scores = np.bincount(subject, weight * residuals[: len(subject), 0, 0], len(data))
         std_error = np.sqrt(people_of(data) @ scores**2) / fit.information.item()
     return row | wald_test(fit.coefficients.item(), std_error)

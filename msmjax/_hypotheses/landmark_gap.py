@@ -2,33 +2,36 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from msmjax._backend.active import Array, xp
 from msmjax._core.graph import Graph
 from msmjax._core.sample import Query, Sample, Sampling, Weights
-from msmjax._estimators.base import AtTimes, Curves, Estimator, anyone_among, only_if, regular
-from msmjax._estimators.statistic import Statistic, Transitions, Values
+from msmjax._core.statistic import Values, regular
+from msmjax._estimators.base import AtTimes, Curves, Estimator, anyone_among, only_if
+from msmjax._estimators.transitions import Located, Transitions
 
 
-class LargestGap(Statistic):
+class LargestGap(Transitions):
     """For each pair of states, the largest scaled distance of two estimators' gap from `centre`.
 
     Taking the maximum here leaves one number per replicate, however many times there are.
     """
 
-    markov: Transitions
-    landmark: Transitions
+    landmark: Estimator
     centre: Float[Array, "pair time"]
     # 0 where a value does not count.
-    scale: Float[Array, "pair time"]
+    factors: Float[Array, "pair time"]
 
-    def __call__(self, weights: Weights) -> Values:
-        both = zip(self.markov(weights).curves, self.landmark(weights).curves, strict=True)
+    def values(self, data: Located, weights: Weights) -> Values:
+        landmark = Transitions(self.landmark, self.s, self.times)
+        both = super().values(data, weights), landmark.values(data, weights)
         largest = []
-        for (first, second), centre, scale in zip(both, self.centre, self.scale, strict=True):
-            gap = jnp.abs(first - second - centre[:, None]) * scale[:, None]
-            largest.append(jnp.where(scale[:, None] > 0, gap, 0).max(axis=0, keepdims=True))
+        for first, second, centre, factor in zip(
+            both[0].curves, both[1].curves, self.centre, self.factors, strict=True
+        ):
+            gap = xp.abs(first - second - centre[:, None]) * factor[:, None]
+            largest.append(xp.where(factor[:, None] > 0, gap, 0).max(axis=0, keepdims=True))
         return Values(largest, regular(weights))
 
 
@@ -49,5 +52,5 @@ class WithinStates(Estimator):
             own = self.estimator.curves(sample, query, weights * members[:, None])
             defined = anyone_among(members, weights)
             values |= only_if(defined, {k: v for k, v in own.values.items() if k[0] == state})
-            status |= jnp.where(defined, own.status, 0)
+            status |= xp.where(defined, own.status, 0)
         return Curves(values, status)

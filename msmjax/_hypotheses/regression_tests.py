@@ -1,23 +1,29 @@
-"""The classical tests of a fitted presmoother: Wald's, and Hosmer and Lemeshow's."""
+"""The classical tests of a regression: Wald's, and Hosmer and Lemeshow's for a presmoother."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from msmjax._backend.capacity import padded
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import tree_leaves
+from msmjax._backend.programs import compiled
+from msmjax._backend.sizes import padded, reserve
 from msmjax._estimators.binary_regression import BinaryRegression, linear_predictor
-from msmjax._estimators.logistic import Logistic
+from msmjax._estimators.logistic import Logistic, NaturalSplines
 from msmjax._estimators.presmoothing import Regression
-from msmjax._estimators.splines import NaturalSplines
-from msmjax._hypotheses.flag_models import FlagModel
-from msmjax._hypotheses.wald import Row, wald_test
+from msmjax._hypotheses.model_check import FlagModel
+from msmjax._models.design import Matrix
 
-Matrix = Float[np.ndarray, "row column"]
+Row = dict[str, Any]
+
+
+def wald_test(estimate: float, std_error: float) -> Row:
+    z = estimate / std_error
+    p_value = math.erfc(abs(z) / math.sqrt(2))
+    return {"estimate": estimate, "std_error": std_error, "statistic": z, "p_value": p_value}
 
 
 def hosmer_lemeshow(
@@ -39,12 +45,12 @@ def hosmer_lemeshow(
     return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic), "note": note}
 
 
-@eqx.filter_jit
+@compiled()
 def _binary_fit(regression: BinaryRegression, problem: Regression) -> tuple[Array, Array, Array]:
     """The columns, the linear predictor, and each row's Fisher information about it."""
     design, coefficients, _ = regression.coefficients(problem)
     predictor = linear_predictor(design, coefficients)
-    up, down = (regression.log_likelihood(predictor, jnp.full((1, 1), y))[1] for y in (1.0, 0.0))
+    up, down = (regression.log_likelihood(predictor, xp.full((1, 1), y))[1] for y in (1.0, 0.0))
     return regression.columns(problem), predictor[:, 0], -(up * down)[:, 0]
 
 
@@ -57,7 +63,7 @@ def _term_names(regression: BinaryRegression, model: FlagModel, count: int) -> l
 
 
 def _wald_rows(
-    columns: Matrix, predictors: Matrix, information: np.ndarray, names: list[str], outcomes: Any
+    columns: Matrix, predictors: Matrix, information: Array, names: list[str], outcomes: list[str]
 ) -> list[Row]:
     """Coefficients in the data's units, from predictors [outcome, stay] and each row's
     information [outcome, outcome, stay]. A column that the earlier ones determine has none."""
@@ -74,11 +80,8 @@ def _wald_rows(
     whole = np.block([[design.T * part @ design for part in row] for row in information])
     estimates = to_units @ np.linalg.lstsq(design, predictors.T)[0].T.ravel()
     variances = np.diag(to_units @ np.linalg.pinv(whole, hermitian=True, rtol=0) @ to_units.T)
-    terms = [
-        f"{outcome}: {name}" if outcome != "event" else name
-        for outcome in outcomes
-        for name in ["intercept", *names]
-    ]
+    prefixes = ["" if outcome == "event" else f"{outcome}: " for outcome in outcomes]
+    terms = [prefix + name for prefix in prefixes for name in ["intercept", *names]]
     return [
         {"term": term}
         | (wald_test(b, np.sqrt(variance)) if variance > 0 else {"note": "constant, left out"})
@@ -86,7 +89,7 @@ def _wald_rows(
     ]
 
 
-@eqx.filter_jit
+@compiled()
 def _columns(regression: BinaryRegression, problem: Regression) -> Array:
     return regression.columns(problem)
 
@@ -109,23 +112,20 @@ def _logit_rows(columns: Matrix, names: list[str], model: FlagModel, moves: Matr
 
 def coefficient_rows(regression: BinaryRegression, model: FlagModel, fitted: Matrix) -> list[Row]:
     """With several destinations: the multinomial logit, or else the chain of binary fits."""
-    size, capacity = len(model), fitted.shape[1]
+    size, (capacity,) = len(model), reserve("flag model", [len(model)])
 
-    def on_stage(ending: int, work: Any) -> list[np.ndarray]:
+    def on_stage(ending: int, work: Callable) -> list[np.ndarray]:
         members = model.ending >= ending
         weights = padded(members.astype(float), capacity)
         response = padded((model.ending > ending).astype(np.int32), capacity)
-        problem = Regression(
-            padded(model.regressors, capacity), response, weights[:, None], weights, "stay"
-        )
-        with jax.enable_x64(True):
-            outputs = jax.tree.leaves(work(regression, problem))
-        return [np.asarray(x)[:size][members] for x in outputs]
+        regressors = padded(model.regressors, capacity)
+        problem = Regression(regressors, response, weights[:, None], weights, "stay")
+        return [np.asarray(x)[:size][members] for x in tree_leaves(work(regression, problem))]
 
     if isinstance(regression, Logistic):
         (columns,) = on_stage(0, _columns)
         names = _term_names(regression, model, columns.shape[1])
-        return _logit_rows(columns, names, model, fitted[:, :size])
+        return _logit_rows(columns, names, model, fitted)
     rows, first = [], "a move" if len(model.outcomes) > 1 else model.outcomes[0]
     for ending, outcome in enumerate([first, *(f"not {x}" for x in model.outcomes[:-1])]):
         if (model.ending == ending).any() and (model.ending > ending).any():

@@ -5,25 +5,38 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.chunking import Plan
-from msmjax._backend.programs import UNSPLIT, Packed, Program
-from msmjax._backend.threads import Output, in_threads, on_each_device, with_progress
-from msmjax._estimators.statistic import Statistic, Values
-from msmjax._inference.resampler import Units
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import tree_map
+from msmjax._backend.primitives import Output, map_rows
+from msmjax._backend.programs import HASTY, UNSPLIT, Program
+from msmjax._backend.sizes import Plan
+from msmjax._backend.threads import in_threads, on_each_device, with_progress
+from msmjax._core.statistic import Values
+from msmjax._inference.task import Task
 
 
-def replicate_values(
-    work: Packed[tuple[Statistic, Units]], numbers: Int[Array, " replicate"]
-) -> tuple[Values, list[Bool[Array, " point"]]]:
+def _replicate_values(
+    task: Task, numbers: Int[Array, " replicate"], parts: int = 1
+) -> tuple[Values, Bool[Array, "curve point"]]:
     """The replicates with these numbers, and the points at which any of them changes."""
-    statistic, units = work.tree
-    values = statistic(units.weigh(units.draw(numbers).astype(units.count.dtype)))
-    return values, [(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves]
+
+    def part(numbers: Array) -> Values:
+        return task(task.resampler.draw(numbers).astype(task.resampler.count.dtype))
+
+    def joined(each: Array) -> Array:
+        return xp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], len(numbers))
+
+    if parts == 1:
+        values = part(numbers)
+    else:
+        values = tree_map(joined, map_rows(part, numbers.reshape(parts, -1)))
+    return values, xp.stack([(curve[1:] != curve[:-1]).any(axis=1) for curve in values.curves])
 
 
-bootstrap_chunk = Program(replicate_values, UNSPLIT)
+bootstrap_chunk = Program(_replicate_values, UNSPLIT)
+hasty_chunk = Program(_replicate_values, HASTY)
 
 
 class Chunk(NamedTuple):
@@ -84,18 +97,23 @@ def in_chunks(chunk: Callable[[int, np.ndarray], Output], n_boot: int, plan: Pla
 
 
 def bootstrap(
-    statistic: Statistic, units: Units, n_points: int, n_boot: int, plan: Plan
+    task: Task, n_points: int, n_boot: int, plan: Plan, carry_on: Callable[[], None] | None = None
 ) -> Replicates:
-    """Replicates at the first `n_points` points; the rest are padding."""
-    copies, size = on_each_device(Packed.of((statistic, units))), plan.chunk_size
+    """Replicates at the first `n_points` points; the rest are padding.
+
+    `carry_on` is called before each chunk, and raises to stop the work.
+    """
+    copies, size = on_each_device(task, spread=plan.workers > 1), plan.chunk_size
+    program = hasty_chunk if plan.hasty else bootstrap_chunk
 
     def chunk(index: int, numbers: np.ndarray) -> Chunk:
-        values, changes = bootstrap_chunk(copies[index % len(copies)], numbers)
+        if carry_on:
+            carry_on()
+        values, changes = program(copies[index % len(copies)], numbers, plan.parts)
         is_new = np.ones((len(changes), n_points), bool)
-        for flags, changed in zip(is_new, changes, strict=True):
-            flags[1:] = np.asarray(changed)[: n_points - 1]
+        is_new[:, 1:] = np.asarray(changes)[:, : n_points - 1]
         row_of_cell = np.cumsum(is_new, dtype=np.int32) - 1
-        distinct = np.empty((row_of_cell[-1] + 1, size), units.count.dtype)
+        distinct = np.empty((row_of_cell[-1] + 1, size), task.resampler.count.dtype)
         for flags, row, curve in zip(is_new, row_of_cell[::n_points], values.curves, strict=True):
             kept = np.flatnonzero(flags)
             np.asarray(curve).take(kept, axis=0, out=distinct[row : row + len(kept)], mode="clip")

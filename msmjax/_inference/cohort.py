@@ -1,50 +1,36 @@
 """One group's subjects, in an order that does not depend on the rows, padded for reuse."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from msmjax._backend.capacity import padded, reserve
-from msmjax._backend.keys import Seed, mixed
+from msmjax._backend.active import Array, computing
+from msmjax._backend.module import tree_map
+from msmjax._backend.sizes import padded, reserve
+from msmjax._backend.streams import mixed, seed_words
 from msmjax._base.tolerances import WITHIN_ROUNDING
-from msmjax._core.sample import Query, Sample
+from msmjax._core.sample import Sample, StateStays
+from msmjax._core.statistic import Prepared, Statistic
 from msmjax._data.histories import Histories
-from msmjax._inference.resampler import Units
+from msmjax._inference.options import Options
+from msmjax._inference.task import Resampler, Task
 
-Times = Float[np.ndarray, " time"]
-Order = Int[np.ndarray, " subject"]
-
-
-@dataclass(frozen=True)
-class Subjects:
-    """Position k of every padded array is subject `order[k]` of `data`."""
-
-    data: Histories
-    order: Order
-    units: Units
-
-    def arranged(self, values: np.ndarray, fill: float = 0) -> Any:
-        """One value per subject of `data`, in the order and at the size of the units."""
-        return padded(values[self.order], len(self.units.count), fill)
+Instants = Float[np.ndarray, " time"]
+Labels = dict[str, Hashable]
+Block = TypeVar("Block", bound=StateStays)
 
 
-def units_of(data: Histories, order: Order, capacity: int, seed: Seed, precision: str) -> Units:
-    count, weight = (None if x is None else x[order] for x in (data.count, data.weight))
-    if weight is not None and weight.max() > 0:
-        weight = weight / weight.max()
-    return Units.of(len(data), capacity, count, weight, seed, precision)
-
-
-def canonical_order(data: Histories, tie_breakers: Sequence[np.ndarray] = ()) -> Order:
+def canonical_order(data: Histories, tie_breakers: Sequence = ()) -> Int[np.ndarray, " subject"]:
     """Subjects sorted by their histories, so that a seed draws the same ones from shuffled rows.
 
     The key is the first exit, which keeps memory access local, then a hash of the ranks.
     """
-    sample: Any = data.sample
+    sample = data.ranked
     digest = mixed(sample.recruited_slot.astype(np.uint64))
     first_exit = np.full(len(data), sample.n_slots, np.int32)
     for state, stays in sample.stays.items():
@@ -62,68 +48,114 @@ def canonical_order(data: Histories, tie_breakers: Sequence[np.ndarray] = ()) ->
     return np.lexsort([*extra, key]) if extra else np.argsort(key)
 
 
-@dataclass(frozen=True)
-class Cohort(Subjects):
-    sample: Sample
+@dataclass(eq=False)
+class Cohort:
+    """Position k of every padded array is subject `order[k]` of `data`."""
 
-    @staticmethod
-    def of(
-        data: Histories,
-        seed: Seed,
-        precision: str = "float64",
-        tie_breakers: Sequence[np.ndarray] = (),
-    ) -> "Cohort":
-        """`tie_breakers` are the per-subject values, other than histories, that a result uses."""
-        order = canonical_order(data, tie_breakers)
-        n_subjects, *capacities = _capacities(data)
-        units = units_of(data, order, n_subjects, seed, precision)
-        return Cohort(data, order, units, _padded_sample(data, order, units, capacities))
+    data: Histories
+    # The group's values of `by`, and its position among the groups: its stream of random numbers.
+    labels: Labels = field(default_factory=dict)
+    number: int = 0
+    options: Options = field(default_factory=Options)
+    # The covariates that the statistic reads, and any other values that tell subjects apart.
+    covariates: dict[str, Array] = field(default_factory=dict)
+    tie_breakers: Sequence[Array] = ()
+    # That of the kernel, with `given`.
+    bandwidth: float = np.nan
+
+    @cached_property
+    def order(self) -> Int[np.ndarray, " subject"]:
+        return canonical_order(self.data, [*self.covariates.values(), *self.tie_breakers])
+
+    @cached_property
+    def position(self) -> Int[np.ndarray, " subject"]:
+        """Where each subject of `data` is."""
+        position = np.empty(len(self.data), np.int32)
+        position[self.order] = np.arange(len(self.data))
+        return position
+
+    @cached_property
+    def _room(self) -> tuple[int, ...]:
+        """For the subjects, the slots and each state's stays or periods."""
+        whole = self.data.ranked
+        sizes = [len(self.data), whole.n_slots, *(len(whole.periods(h).exit) for h in whole.stays)]
+        return reserve(whole.graph, sizes, slack=4500, least=512)
+
+    @cached_property
+    def resampler(self) -> Resampler:
+        data, seed = self.data, seed_words(self.options.seed, self.number)
+        plain = Resampler.of(len(data), self._room[0], seed, self.options.precision)
+        count, weight = (None if x is None else x[self.order] for x in (data.count, data.weight))
+        return plain.weighted(count, weight)
+
+    def arranged(self, values: Array) -> Array:
+        """One value per subject of `data`, in the order and at the size of the resampler."""
+        return padded(values[self.order], len(self.resampler.count))
+
+    @cached_property
+    def sample(self) -> Sample:
+        whole, (_, n_slots, *capacities) = self.data.ranked, self._room
+
+        def by_subject(stays: Block, capacity: int) -> Block:
+            stays = replace(stays, subject=self.position[stays.subject])
+            rows = _rows_by_subject(stays.subject, len(self.data))
+            return tree_map(lambda column: padded(column[rows], capacity), stays)
+
+        def by_state(blocks: dict[int, Block]) -> dict[int, Block]:
+            return {h: by_subject(blocks[h], n) for h, n in zip(blocks, capacities, strict=True)}
+
+        return Sample(
+            padded(whole.grid, n_slots, np.inf),
+            by_state(whole.stays),
+            self.arranged(whole.recruited_slot),
+            self.resampler.own_weights[:, 0].astype(float),
+            whole.graph,
+            whole.sampling,
+            whole.weighted_periods and by_state(whole.weighted_periods),
+            {name: self.arranged(values) for name, values in self.covariates.items()},
+        )
+
+    def task(self, statistic: Statistic[Prepared]) -> Task[Prepared]:
+        sample = self.sample
+        with computing("numpy"):
+            return Task(statistic, statistic.prepare(sample), self.resampler)
 
     def with_histories(self, data: Histories) -> "Cohort":
         """Other histories of the same subjects, which the same replicates draw."""
-        sample = _padded_sample(data, self.order, self.units, _capacities(data)[1:])
-        return Cohort(data, self.order, self.units, sample)
+        other = replace(self, data=data)
+        other.order, other.resampler = self.order, self.resampler
+        return other
 
     @property
-    def grid(self) -> Times:
-        return np.asarray(self.data.sample.grid)
+    def grid(self) -> Instants:
+        return self.data.ranked.grid
 
-    def slots(self, times: Times) -> Int[np.ndarray, " time"]:
-        """As `Sample.slot_of`, but a time within rounding of an observed one counts as that one."""
-        exact = np.searchsorted(self.grid, times, side="right") - 1
-        following = self.grid[np.minimum(exact + 1, len(self.grid) - 1)]
-        rounded = (
-            (self.grid[exact] < times)
-            & (times < following)
-            & (following <= times * WITHIN_ROUNDING)
-        )
-        return (exact + rounded).astype(np.int32)
+    def snapped(self, times: ArrayLike) -> Instants:
+        """A time that misses an observed one by rounding counts as that one."""
+        following = self.grid[np.minimum(np.searchsorted(self.grid, times), len(self.grid) - 1)]
+        is_near = (times < following) & (following <= np.multiply(times, WITHIN_ROUNDING))
+        return np.where(is_near, following, times)
 
-    def query(self, s: float, times: Times, room: int = 0) -> Query:
-        """`times` padded by repeating the last, to at least `room` of them."""
+    def slots(self, times: ArrayLike) -> Int[np.ndarray, " time"]:
+        return np.searchsorted(self.grid, self.snapped(times), side="right") - 1
+
+    def interval(self, s: float, times: Instants, room: int = 0) -> tuple[Array, Instants]:
+        """s, and the times padded to at least `room` by repeating the last."""
         slack, least = (1100, 512) if room else (400, 32)
         (capacity,) = reserve("times", [max(len(times), room)], slack=slack, least=least)
-        slots = self.slots(times)
-        arrays: list[Any] = [
-            np.asarray(s, float),
-            padded(times, capacity, times[-1]),
-            self.slots(np.array([s])).reshape(()),
-            padded(slots, capacity, slots[-1]),
-        ]
-        return Query(*arrays)
+        return self.snapped(s), self.snapped(padded(times, capacity, times[-1]))
 
-    def jump_times(self, *, moves_only: bool) -> Times:
+    def jump_times(self, *, moves_only: bool) -> Instants:
         if not moves_only:
             return self.grid[1:]
         moved = np.zeros(len(self.grid), bool)
-        stays: Any
-        for stays in self.data.sample.stays.values():
+        for stays in self.data.ranked.stays.values():
             moved[stays.exit_slot[stays.ending > 0]] = True
         return self.grid[moved]
 
     @cached_property
     def _risk_sets(self) -> dict[int, Int[np.ndarray, " slot"]]:
-        sample: Any = self.data.sample
+        sample = self.data.ranked
         size, sets = len(self.grid) + 1, {}
         for state, stays in sample.stays.items():
             since = np.maximum(stays.entry_slot, sample.recruited_slot[stays.subject])
@@ -134,7 +166,7 @@ class Cohort(Subjects):
             sets[state] = np.cumsum(net[::-1])[::-1].round().astype(np.int64)
         return sets
 
-    def at_risk(self, states: Sequence[int], times: Times) -> Int[np.ndarray, "state time"]:
+    def at_risk(self, states: Sequence[int], times: Instants) -> Int[np.ndarray, "state time"]:
         """The people under observation in each state just before each time."""
         slots = self.slots(times)
         ahead = slots + (self.grid[slots] < times / WITHIN_ROUNDING)
@@ -142,41 +174,7 @@ class Cohort(Subjects):
         return np.array([self._risk_sets.get(state, nobody)[ahead] for state in states])
 
 
-def _capacities(data: Histories) -> tuple[int, ...]:
-    """Room for the subjects, the slots and each state's stays or periods."""
-    whole = data.sample
-    sizes = [len(data), whole.n_slots, *(len(whole.periods(h).exit) for h in whole.stays)]
-    return reserve(whole.graph, sizes, slack=4500, least=512)
-
-
-def _padded_sample(data: Histories, order: Order, units: Units, room: Sequence[int]) -> Sample:
-    whole: Any = data.sample
-    position = np.empty(len(data), np.int32)
-    position[order] = np.arange(len(data))
-
-    def arranged(stays: Any, capacity: int) -> Any:
-        subject = position[stays.subject]
-        rows = _rows_by_subject(subject, len(data))
-        columns = {f.name: getattr(stays, f.name) for f in fields(stays)} | {"subject": subject}
-        return type(stays)(**{name: padded(x[rows], capacity) for name, x in columns.items()})
-
-    def by_state(blocks: dict[int, Any]) -> dict[int, Any]:
-        return {h: arranged(blocks[h], n) for h, n in zip(blocks, room[1:], strict=True)}
-
-    return Sample(
-        padded(whole.grid, room[0], np.inf),
-        by_state(whole.stays),
-        padded(whole.recruited_slot[order], len(units.count)),
-        units.weigh(units.count[:, None])[:, 0].astype(float),  # type: ignore[arg-type]
-        whole.graph,
-        whole.sampling,
-        whole.weighted_periods and by_state(whole.weighted_periods),
-    )
-
-
-def _rows_by_subject(
-    subject: Int[np.ndarray, " stay"], n_subjects: int
-) -> Int[np.ndarray, " stay"]:
+def _rows_by_subject(subject: Int[np.ndarray, " stay"], n_subjects: int) -> Array:
     """A stable argsort, which needs no sorting while nobody has two stays in the state."""
     row = np.full(n_subjects, -1)
     row[subject] = np.arange(len(subject))

@@ -1,35 +1,23 @@
 """The covariates that `by` and `given` name, and the groups of `by`."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from msmjax._base.errors import DataError, listed
-from msmjax._data.complete_cases import complete_cases
 from msmjax._data.histories import Histories
-from msmjax._data.read import read
+from msmjax._data.people import complete_cases
+from msmjax._data.read import Source, read
+from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.options import Options
-
-Labels = dict[str, Hashable]
-
-
-@dataclass(frozen=True)
-class Group:
-    labels: Labels
-    data: Histories
-    # Its position among the groups, and so its stream of random numbers.
-    number: int
 
 
 def describe(labels: Labels) -> str:
     """'rx = Obs, s = 365'."""
-    return ", ".join(
-        f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in labels.items()
-    )
+    texts = {name: f"{x:.10g}" if isinstance(x, float) else x for name, x in labels.items()}
+    return ", ".join(f"{name} = {text}" for name, text in texts.items())
 
 
 def within(labels: Labels) -> str:
@@ -57,37 +45,53 @@ def covariate(data: Histories, name: str, option: str) -> pd.Series:
     return data.covariates[found[0]]
 
 
-def _names(by: str | Sequence[str] | None) -> list[str]:
+def numeric_covariate(data: Histories, name: str, option: str) -> Float[np.ndarray, " subject"]:
+    column = covariate(data, name, option)
+    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+    if (bad := ~np.isfinite(values)).any():
+        raise DataError(
+            f"{option}: column {name!r} must hold finite numbers, but subjects "
+            f"{listed(data.ids[bad].tolist())} have values such as {column[bad].tolist()[0]!r}. "
+            "Correct them, or use by= for categories."
+        )
+    return values
+
+
+def by_names(by: str | Sequence[str] | None) -> list[str]:
     return [] if by is None else [by] if isinstance(by, str) else list(dict.fromkeys(by))
 
 
-def read_complete(source: Any, options: Options) -> tuple[Histories, list[str]]:
-    """The subjects with a value in each column of `by` and `given`, and a note on the others."""
+def read_complete(
+    source: Source, options: Options, more: Sequence[str] = ()
+) -> tuple[Histories, list[str]]:
+    """The subjects with a value in each of `by`, `given` and `more`, and a note on the rest."""
     data = read(source, missing=options.missing)
     given = options.given if isinstance(options.given, Mapping) else {}
-    columns = [covariate(data, name, "by") for name in _names(options.by)]
+    columns = [covariate(data, name, "by") for name in by_names(options.by)]
     columns += [covariate(data, name, "given") for name in given]
+    columns += [covariate(data, name, "covariates") for name in more]
     return complete_cases(data, {column.name: column.isna().to_numpy() for column in columns})
 
 
-def split(data: Histories, by: str | Sequence[str] | None) -> list[Group]:
+def split(data: Histories, by: str | Sequence[str] | None) -> list[Cohort]:
     """The groups in sorted order, or in the order of a categorical column.
 
     `data` is from `read_complete`, so that everybody has a group.
     """
-    if not (names := _names(by)):
-        return [Group({}, data, 0)]
-    keys = pd.concat([covariate(data, name, "by") for name in names], axis=1)
-    number = keys.groupby(list(keys.columns), sort=True, observed=True).ngroup().to_numpy()
-    members = np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
-    labels = keys.iloc[[rows[0] for rows in members]].to_dict("records")
+    if not (names := by_names(by)):
+        return [Cohort(data)]
+    keys = [covariate(data, name, "by") for name in names]
+    codes = [pd.factorize(column, sort=True)[0] for column in keys]
+    order = np.lexsort(codes[::-1])
+    firsts = np.flatnonzero(np.diff(np.array(codes)[:, order], prepend=-1).any(axis=0))
+    values = {str(column.name): column.array.take(order[firsts]).tolist() for column in keys}
     return [
-        Group({str(k): v for k, v in label.items()}, data.select(rows), position)
-        for position, (label, rows) in enumerate(zip(labels, members, strict=True))
+        Cohort(data.select(rows), {name: own[number] for name, own in values.items()}, number)
+        for number, rows in enumerate(np.split(order, firsts[1:]))
     ]
 
 
-def reference_group(groups: Sequence[Group], versus: Hashable) -> Group:
+def reference_group(groups: Sequence[Cohort], versus: Hashable) -> Cohort:
     """The group that `versus` names: a value of `by`, or a tuple of them, as it is or as text."""
     if len(groups) < 2:
         raise DataError("versus compares groups. Give by= a column with at least two values.")

@@ -1,84 +1,105 @@
 """Derivatives of a statistic in each person's weight, a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from msmjax._backend.chunking import Plan
+from msmjax._backend.active import Array, on_numpy, xp
+from msmjax._backend.primitives import Output
+from msmjax._backend.programs import compiled
+from msmjax._backend.sizes import Plan, largest_axis
 from msmjax._backend.threads import in_threads, on_each_device, with_progress
-from msmjax._estimators.statistic import Statistic
-from msmjax._inference.resampler import Units
+from msmjax._inference.options import Options
+from msmjax._inference.task import Task
+
+# The temporaries of a derivative, relative to those of the statistic.
+_DERIVATIVE_COST = 4
+# Rows times cells in one closed-form block, which then stays near the cache.
+_CLOSED_FORM_BLOCK = 500_000
+Moments = Float[np.ndarray, "2 cell"]
 
 
-def _tiled(units: Units, columns: int) -> Float[Array, "subject column"]:
-    return jnp.repeat(jnp.asarray(units.count)[:, None], columns, axis=1)
-
-
-@eqx.filter_jit
+@compiled()
 def _backward(
-    statistic: Statistic, units: Units, curve: Int[Array, " cell"], point: Int[Array, " cell"]
+    task: Task, curve: Int[Array, " cell"], point: Int[Array, " cell"]
 ) -> Float[Array, "subject cell"]:
     """Columns are independent, so each can take the gradient of a cell of its own."""
+    import jax
 
     def chosen(counts: Array) -> Array:
-        total = jnp.zeros((), counts.dtype)
-        for index, values in enumerate(statistic(units.weigh(counts)).curves):
-            total += jnp.where(curve == index, values[point, jnp.arange(len(point))], 0).sum()
+        total = xp.zeros((), counts.dtype)
+        for index, values in enumerate(task(counts).curves):
+            total += xp.where(curve == index, values[point, xp.arange(len(point))], 0).sum()
         return total
 
-    return jax.grad(chosen)(_tiled(units, len(point)))
+    return jax.grad(chosen)(xp.tile(task.resampler.count[:, None], len(point)))
 
 
-@eqx.filter_jit
-def _forward_moments(
-    statistic: Statistic, units: Units, subjects: Int[Array, " column"]
-) -> Float[Array, "2 curve point"]:
-    counts = _tiled(units, len(subjects))
-    direction = (jnp.arange(len(counts))[:, None] == subjects[None]).astype(counts.dtype)
-    _, changes = jax.jvp(lambda c: statistic(units.weigh(c)).curves, (counts,), (direction,))
+@compiled()
+def _forward_moments(task: Task, subjects: Int[Array, " column"]) -> Float[Array, "2 curve point"]:
+    import jax
+
+    counts = xp.tile(task.resampler.count[:, None], len(subjects))
+    direction = (xp.arange(len(counts))[:, None] == subjects[None]).astype(counts.dtype)
+    _, changes = jax.jvp(lambda counts: task(counts).curves, (counts,), (direction,))
     people = (counts * direction).sum(axis=0)
-    return jnp.stack([jnp.stack([change**p @ people for change in changes]) for p in (2, 3)])
+    return xp.stack([xp.stack([change**p @ people for change in changes]) for p in (2, 3)])
+
+
+def _in_blocks(
+    block: Callable[[Task, Array], Output], task: Task, count: int, plan: Plan
+) -> Iterable[Output]:
+    """`block(task, numbers)` for the numbers up to `count`. The last block may run past it."""
+    copies, size = on_each_device(task), plan.chunk_size
+
+    def one(index: int) -> Output:
+        return block(copies[index % len(copies)], index * size + np.arange(size))
+
+    blocks = range(-(-count // size))
+    return with_progress(in_threads(one, blocks, workers=plan.workers), len(blocks), "influence")
 
 
 def derivative_blocks(
-    statistic: Statistic, units: Units, shape: tuple[int, int], plan: Plan
-) -> Iterator[Float[np.ndarray, "subject cell"]]:
-    """The gradient of every cell of the first `shape` = (curves, points), in order."""
-    copies, n_cells = on_each_device((statistic, units)), shape[0] * shape[1]
-    starts = range(0, n_cells, plan.chunk_size)
+    task: Task, shape: tuple[int, int], options: Options, cost: float
+) -> Iterable[tuple[Int[Array, " cell"], Float[Array, "subject cell"]]]:
+    """Some cells of the first `shape` = (curves, points) at a time, with their gradients.
 
-    def block(index: int) -> Float[np.ndarray, "subject cell"]:
-        cells = np.minimum(starts[index] + np.arange(plan.chunk_size), n_cells - 1)
-        curve, point = np.divmod(cells, shape[1])
-        gradients = _backward(*copies[index % len(copies)], curve, point)  # type: ignore[call-arg]
-        return np.asarray(gradients, float)[:, : n_cells - starts[index]]
+    JAX differentiates the statistic, and NumPy takes its closed form.
+    """
+    (n_curves, n_points), plan = shape, task.plan(options, cost * _DERIVATIVE_COST)
 
-    blocks = in_threads(block, range(len(starts)), workers=plan.workers)
-    yield from with_progress(blocks, len(starts), "influence")
+    def automatic(task: Task, cells: Array) -> tuple[Array, Array]:
+        real = cells[cells < n_curves * n_points]
+        gradients = _backward(task, *np.divmod(np.minimum(cells, real[-1]), n_points))
+        return real, np.asarray(gradients, float)[:, : len(real)]
+
+    def closed_form(task: Task, points: Array) -> tuple[Array, Array]:
+        points, resampler = points[points < n_points], task.resampler
+        gradients = np.hstack(task.statistic.gradient(task.data, resampler.own_weights, points))
+        cells = n_points * np.arange(n_curves)[:, None] + points
+        return cells.ravel(), resampler.weigh(gradients)
+
+    if not on_numpy():
+        return _in_blocks(automatic, task, n_curves * n_points, plan)
+    size = min(max(int(_CLOSED_FORM_BLOCK / (largest_axis(task) * 5 * cost)), 1), plan.chunk_size)
+    return _in_blocks(closed_form, task, n_points, plan._replace(chunk_size=size))
 
 
-def influence_moments(
-    statistic: Statistic, units: Units, shape: tuple[int, int], plan: Plan
-) -> Float[np.ndarray, "2 cell"]:
+def influence_moments(task: Task, shape: tuple[int, int], options: Options, cost: float) -> Moments:
     """The squared and the cubed derivatives, summed over people.
 
     One pass gives all subjects for a cell, or all cells for a subject: the fewer passes win.
     """
-    n_subjects = int(np.flatnonzero(units.count)[-1]) + 1
-    if shape[0] * shape[1] <= n_subjects:
-        people = units.count.astype(float)
-        blocks = derivative_blocks(statistic, units, shape, plan)
-        return np.hstack([[people @ (d * d), people @ (d * d * d)] for d in blocks])
-    copies, starts = on_each_device((statistic, units)), range(0, n_subjects, plan.chunk_size)
+    people, moments = task.resampler.count.astype(float), np.zeros((2, shape[0] * shape[1]))
+    n_subjects = int(np.flatnonzero(people)[-1]) + 1
+    if on_numpy() or moments.shape[1] <= n_subjects:
+        for cells, slopes in derivative_blocks(task, shape, options, cost):
+            moments[:, cells] = people @ (slopes * slopes), people @ (slopes * slopes * slopes)
+        return moments
 
-    def moments(index: int) -> Float[np.ndarray, "2 cell"]:
-        subjects = starts[index] + np.arange(plan.chunk_size)
-        sums = _forward_moments(*copies[index % len(copies)], subjects)  # type: ignore[call-arg]
-        return np.asarray(sums, float)[:, :, : shape[1]].reshape(2, -1)
+    def forward(task: Task, subjects: Array) -> Moments:
+        return np.asarray(_forward_moments(task, subjects))[:, :, : shape[1]].reshape(2, -1)
 
-    parts = in_threads(moments, range(len(starts)), workers=plan.workers)
-    return np.asarray(sum(with_progress(parts, len(starts), "influence")))
+    plan = task.plan(options, cost * _DERIVATIVE_COST)
+    return sum(_in_blocks(forward, task, n_subjects, plan), moments)

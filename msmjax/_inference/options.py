@@ -2,17 +2,16 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypedDict
+from typing import Any, Self, get_args
 
 from numpy.typing import ArrayLike
 
-from msmjax._base import limits
-from msmjax._base.choices import Scale, as_bytes, check_choice, check_integer, check_level
+from msmjax._base import choices, limits
+from msmjax._base.checks import as_bytes, check_choice, check_integer, check_level
 from msmjax._base.errors import listed
 
-_SE = ("auto", "plug-in", "influence", "bootstrap", "none", None)
 _FROM_REPLICATES = ("percentile", "basic", "bca")
-_TRANSFORMS: dict[Scale, tuple[str, ...]] = {
+_TRANSFORMS: dict[choices.Scale, tuple[choices.Transform, ...]] = {
     "probability": ("log-log", "linear", "log", "cloglog"),
     "positive": ("log", "linear"),
     "real": ("linear",),
@@ -20,50 +19,36 @@ _TRANSFORMS: dict[Scale, tuple[str, ...]] = {
 DEFAULT_REPLICATES = 1000
 
 
-class CommonOptions(TypedDict, total=False):
-    """The keywords described under `transition_probabilities`."""
-
-    by: str | Sequence[str] | None
-    versus: Hashable | None
-    given: Mapping[str, ArrayLike] | None
-    kernel: str
-    bandwidth: float | None
-    local_linear: bool
-    missing: str | None
-    se: str | None
-    ci: str
-    level: float
-    band: bool
-    n_boot: int | None
-    seed: int
-    chunk_size: int | None
-    max_memory: float | str
-    precision: str
-
-
 @dataclass(frozen=True, kw_only=True)
 class Options:
     by: str | Sequence[str] | None = None
     versus: Hashable | None = None
     given: Mapping[str, ArrayLike] | None = None
-    kernel: str = "gaussian"
+    kernel: choices.Kernel = "gaussian"
     bandwidth: float | None = None
     local_linear: bool = False
-    missing: str | None = None
-    se: str | None = "auto"
-    ci: str = "auto"
+    missing: choices.Missing | None = None
+    se: choices.StandardError | None = "auto"
+    ci: choices.IntervalKind = "auto"
     level: float = 0.95
     band: bool = False
     n_boot: int | None = None
     seed: int = 0
     chunk_size: int | None = None
     max_memory: float | str = "2GB"
-    precision: str = "float64"
+    precision: choices.Precision = "float64"
+    backend: choices.Backend = "auto"
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Those of a function's arguments that are such options."""
+        return cls(**{name: arguments[name] for name in cls.__annotations__ if name in arguments})
 
     def __post_init__(self) -> None:
-        check_choice("se", self.se, _SE)
+        check_choice("se", self.se, (*get_args(choices.StandardError), None))
+        check_choice("backend", self.backend, get_args(choices.Backend))
         check_choice("ci", self.ci, ("auto", *_TRANSFORMS["probability"], *_FROM_REPLICATES))
-        check_choice("precision", self.precision, ("float64", "float32"))
+        check_choice("precision", self.precision, get_args(choices.Precision))
         check_level(self.level)
         check_integer("seed", self.seed, 0)
         as_bytes(self.max_memory)
@@ -72,17 +57,16 @@ class Options:
         if self.chunk_size is not None:
             check_integer("chunk_size", self.chunk_size, 1, limits.MAX_REPLICATES)
 
-    def resolved(self, *, scale: Scale, has_formula: bool, weighted: bool) -> "Options":
+    def resolved(self, *, scale: choices.Scale, has_formula: bool, weighted: bool) -> "Options":
         """These options with every "auto" settled, or an error if they contradict each other."""
-        asked = {
-            "n_boot": self.n_boot is not None,
-            f"ci={self.ci!r}": self.ci in _FROM_REPLICATES,
-            "band": self.band,
-        }
+        by_kind = {f"ci={self.ci!r}": self.ci in _FROM_REPLICATES}
+        asked = {"n_boot": self.n_boot is not None, **by_kind, "band": self.band}
         needs_replicates = [name for name, is_asked in asked.items() if is_asked]
-        se = None if self.se == "none" else self.se
+        se: choices.StandardError | None = None if self.se == "none" else self.se
         if se == "auto":
-            without = "influence" if weighted else "plug-in" if has_formula else "bootstrap"
+            without: choices.StandardError = (
+                "influence" if weighted else "plug-in" if has_formula else "bootstrap"
+            )
             se = "bootstrap" if needs_replicates else without
         if se != "bootstrap" and needs_replicates:
             raise ValueError(
@@ -106,9 +90,7 @@ class Options:
     def describe(self) -> str:
         if self.se is None:
             return "no standard errors"
-        source = (
-            f"{self.n_boot:,} bootstrap replicates, seed {self.seed}"
-            if self.se == "bootstrap"
-            else f"{self.se} standard errors"
-        )
+        source = f"{self.se} standard errors"
+        if self.se == "bootstrap":
+            source = f"{self.n_boot:,} bootstrap replicates, seed {self.seed}"
         return f"{100 * self.level:g}% {self.ci} limits from {source}"

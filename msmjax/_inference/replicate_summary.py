@@ -1,35 +1,94 @@
 """Standard errors, limits and band widths from bootstrap replicates."""
 
-from collections.abc import Sequence
+import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from msmjax._backend.active import Array
 from msmjax._backend.threads import in_threads
 from msmjax._inference.bootstrap import Replicates
 from msmjax._inference.options import Options
-from msmjax._inference.quantiles import Rows, quantiles, tail_quantiles
 
-Cells = Float[np.ndarray, " cell"]
+Resampled = Float[np.ndarray, "cell replicate"]
+# NumPy sorts up to this many values with a vectorised network, up to ten times faster per value.
+_RUN = 256
+PerCell = Float[np.ndarray, " cell"]
 _VALUES_IN_CACHE = 200_000
 # Differences below this are rounding, not sampling variation.
 _ROUNDING = 1e-12
 
 
+def _interpolate(
+    ordered: Resampled,
+    position: Float[np.ndarray, "cell level"],
+    last: Int[np.ndarray, "cell 1"] | int,
+) -> Float[np.ndarray, "cell level"]:
+    below = np.clip(position.astype(np.intp), 0, last)
+    low = np.take_along_axis(ordered, below, axis=1)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=1)
+    return low + (position - below) * (high - low)
+
+
+def _between(ordered: Resampled, position: float) -> Float[np.ndarray, " cell"]:
+    below = int(position)
+    low, high = ordered[:, below], ordered[:, min(below + 1, ordered.shape[1] - 1)]
+    return low + (position - below) * (high - low)
+
+
+def quantiles(values: Resampled, levels: Float[np.ndarray, "#cell level"]) -> np.ndarray:
+    """As `np.nanquantile`, with levels that may differ by row."""
+    last = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
+    return _interpolate(np.sort(values, axis=1), levels * last, last)
+
+
+def tail_quantiles(values: Resampled, tail: float) -> Float[np.ndarray, "cell 2"]:
+    """The quantiles at `tail` and `1 - tail` of rows without NaN. Reorders `values`.
+
+    Replicates are exchangeable, so a tail almost always lies within the ends of a few short
+    sorted runs. That is checked, and the rows where it fails are sorted whole.
+    """
+    n_cells, size = values.shape
+    position = tail * (size - 1), (1 - tail) * (size - 1)
+    n_runs, needed = -(-size // _RUN), int(position[0]) + 2
+    length = size // n_runs
+    depth = math.ceil(needed / n_runs + 4 * math.sqrt(needed / n_runs) + 2)
+    if n_runs == 1 or 2 * depth > length:
+        values.sort(axis=1)
+        return np.column_stack([_between(values, at) for at in position])
+
+    runs = values[:, : n_runs * length].reshape(n_cells, n_runs, length)
+    runs.sort(axis=2)
+    spare = values[:, n_runs * length :]
+    low = np.concatenate([runs[:, :, :depth].reshape(n_cells, -1), spare], axis=1)
+    high = np.concatenate([runs[:, :, -depth:].reshape(n_cells, -1), spare], axis=1)
+    low.sort(axis=1)
+    high.sort(axis=1)
+    dropped = size - high.shape[1]
+    limits = np.column_stack([_between(low, position[0]), _between(high, position[1] - dropped)])
+    missed = low[:, needed - 1] > runs[:, :, depth].min(axis=1)
+    missed |= high[:, -needed] < runs[:, :, -depth - 1].max(axis=1)
+    if missed.any():
+        limits[missed] = quantiles(values[missed], np.array([[tail, 1 - tail]]))
+    return limits
+
+
 class Summary(NamedTuple):
-    estimate: Cells
-    std_error: Cells
+    estimate: PerCell
+    std_error: PerCell
     # Percentile or BCa limits; NaN if the options need neither.
-    lower: Cells
-    upper: Cells
+    lower: PerCell
+    upper: PerCell
     # Whether a replicate is undefined somewhere on a curve where the estimate is defined.
     undefined: Bool[np.ndarray, "curve replicate"]
     # The largest standardised distance from the estimate along each curve, for bands.
     distance: Float[np.ndarray, "curve replicate"]
 
-    def with_complement(self, total: float) -> "Summary":
-        """With one more curve: `total` less the last."""
+    def with_complement(self, n_groups: int) -> "Summary":
+        """With one more curve: 1 less the last, or minus it in a difference of two groups."""
+        total = 1 if n_groups == 1 else 0
         last = slice(-(len(self.estimate) // len(self.distance)), None)
         estimate, std_error, lower, upper = (column[last] for column in self[:4])
         more = total - estimate, std_error, total - upper, total - lower
@@ -37,7 +96,7 @@ class Summary(NamedTuple):
         return Summary(*map(np.concatenate, zip(self, (*more, *rows), strict=True)))
 
 
-def _bca_levels(values: Rows, estimate: Cells, acceleration: Cells, tail: float) -> Rows:
+def _bca_levels(values: Resampled, estimate: PerCell, acceleration: PerCell, tail: float) -> Array:
     """Efron (1987). Replicates equal to the estimate count half, since these are step functions."""
     from scipy.special import ndtr, ndtri
 
@@ -49,7 +108,7 @@ def _bca_levels(values: Rows, estimate: Cells, acceleration: Cells, tail: float)
     return ndtr(bias + shifted / np.maximum(1 - acceleration[:, None] * shifted, 1e-12))
 
 
-def _spread(values: Rows) -> tuple[Cells, Bool[np.ndarray, "cell replicate"] | None]:
+def _spread(values: Resampled) -> tuple[PerCell, Bool[np.ndarray, "cell replicate"] | None]:
     """The standard deviation of each row's defined values, and the undefined ones, if any."""
     size = values.shape[1]
     total, squares = np.einsum("cr->c", values), np.vecdot(values, values)
@@ -67,23 +126,18 @@ def _spread(values: Rows) -> tuple[Cells, Bool[np.ndarray, "cell replicate"] | N
 
 
 def summarise(
-    terms: Sequence[tuple[float, Replicates]],
-    n_curves: int,
-    options: Options,
-    acceleration: Cells | None,
+    drawn: list[Replicates], n_curves: int, options: Options, acceleration: PerCell | None = None
 ) -> Summary:
-    """Summarise a signed sum of independent bootstraps: one group, or a difference of two."""
-    estimate = np.asarray(sum(sign * replicates.estimate for sign, replicates in terms))
-    is_new = np.logical_or.reduce([replicates.is_new for _, replicates in terms])
-    distinct, n_boot = np.flatnonzero(is_new), terms[0][1].n_boot
+    """Summarise one group's bootstrap, or the difference of two independent ones."""
+    estimate = reduce(np.subtract, (replicates.estimate for replicates in drawn))
+    is_new = np.logical_or.reduce([replicates.is_new for replicates in drawn])
+    distinct, n_boot = np.flatnonzero(is_new), drawn[0].n_boot
     n_points, tail = len(estimate) // n_curves, (1 - options.level) / 2
     undefined = np.zeros((n_curves, n_boot), bool)
     distance = np.zeros((n_curves, n_boot))
 
     def block(cells: np.ndarray) -> tuple[np.ndarray, list[tuple]]:
-        values = terms[0][1].at(cells)
-        for sign, replicates in terms[1:]:
-            values += sign * replicates.at(cells)
+        values = reduce(np.subtract, (replicates.at(cells) for replicates in drawn))
         std_error, missing = _spread(values)
 
         by_curve = []
@@ -95,9 +149,8 @@ def summarise(
             by_curve.append((curve, lost, np.fmax.reduce(gap, axis=0, initial=0)))
 
         if acceleration is not None:
-            limits = quantiles(
-                values, _bca_levels(values, estimate[cells], acceleration[cells], tail)
-            )
+            levels = _bca_levels(values, estimate[cells], acceleration[cells], tail)
+            limits = quantiles(values, levels)
         elif options.ci not in ("percentile", "basic"):
             limits = np.full((len(cells), 2), np.nan)
         elif missing is not None:

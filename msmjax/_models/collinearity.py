@@ -34,10 +34,8 @@ class Aliasing:
             return Aliasing.none(len(aliased))
         relations, size = np.eye(len(aliased))[:, aliased], np.sqrt(np.abs(np.diag(information)))
         kept = size[~aliased, None]
-        shares = np.linalg.solve(
-            information[~aliased][:, ~aliased] / (kept * kept.T),
-            information[~aliased][:, aliased] / kept,
-        )
+        of_kept = information[~aliased]
+        shares = np.linalg.solve(of_kept[:, ~aliased] / (kept * kept.T), of_kept[:, aliased] / kept)
         relations[~aliased] = -shares / kept * (np.abs(shares) > 1e-7 * size[aliased])
         levels = at_risk @ relations
         rounding = 1e-5 * np.ptp(at_risk, axis=0) + 1e-12 * np.abs(at_risk).max(axis=0)
@@ -126,10 +124,8 @@ def report_aliasing(
                     f"{problem}, so its effect cannot be estimated. Leave it out, or give this "
                     "transition a formula of its own."
                 )
-            notes.append(
-                f"{problem}, so its coefficient is missing and the rest is fitted without it."
-                + _meaning(equations[edge], aliasing, term)
-            )
+            note = f"{problem}, so its coefficient is missing and the rest is fitted without it."
+            notes.append(note + _meaning(equations[edge], aliasing, term))
     return [fit_warning(note) for note in notes]
 
 

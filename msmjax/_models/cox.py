@@ -1,15 +1,17 @@
 """Cox's partial likelihood for many sets of weights at once, in time and memory linear in rows."""
 
+import math
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from msmjax._backend.active import Array, on_numpy, xp
+from msmjax._backend.module import Module, field
+from msmjax._backend.primitives import rows, stop_gradient, sum_into
 from msmjax._backend.scans import running_sum
 from msmjax._base.choices import CoxTies
-from msmjax._core.newton import Coefficients, Evaluation, Information, maximise, solve
-from msmjax._core.risk import OnGrid, PerStay, ratio, rows, sum_into
+from msmjax._core.newton import Evaluation, Information, Parameters, implicit_root, maximise, solve
+from msmjax._core.risk import OnGrid, PerStay, ratio
 from msmjax._models.efron import TieSums, tie_sums
 
 Means = Float[Array, "slot term replicate"]
@@ -17,9 +19,11 @@ Means = Float[Array, "slot term replicate"]
 # A batched matrix product first moves the replicates to the front, which for a few terms costs
 # several times more than writing out the products of all pairs.
 _MOST_WRITTEN_OUT = 12
+# It keeps rounding from moving a term that the data says nothing about.
+_RIDGE = 1e-12
 
 
-class CoxRows(eqx.Module):
+class CoxRows(Module):
     """A row is at risk in the slots after `entry_slot`, up to and including `exit_slot`.
 
     Any grid of ordered times will do, and the event times alone are the fastest. Rows that are
@@ -31,8 +35,8 @@ class CoxRows(eqx.Module):
     entry_slot: Int[Array, " stay"] | None
     exit_slot: Int[Array, " stay"]
     event: Bool[Array, " stay"]
-    n_slots: int = eqx.field(static=True)
-    ties: CoxTies = eqx.field(static=True, default="efron")
+    n_slots: int = field(static=True)
+    ties: CoxTies = field(static=True, default="efron")
     # A weight stands for weight / sampling_weight tied people, whom Efron's rule counts.
     sampling_weight: Float[Array, " stay"] | None = None
 
@@ -48,7 +52,7 @@ class CoxRows(eqx.Module):
 
 
 class CoxFit(NamedTuple):
-    coefficients: Coefficients
+    coefficients: Parameters
     # Its inverse is the model-based covariance, when the weights count people.
     information: Information
     log_likelihood: Float[Array, " replicate"]
@@ -82,12 +86,13 @@ class _Likelihood:
 
     def __init__(self, data: CoxRows, weights: PerStay) -> None:
         watched, dtype = data.watched[:, None], weights.dtype
-        low = jnp.min(data.covariates, axis=0, where=watched, initial=jnp.inf)
-        high = jnp.max(data.covariates, axis=0, where=watched, initial=-jnp.inf)
-        self.spread = jnp.where(high > low, high - low, 1).astype(dtype)
+        low = xp.min(data.covariates, axis=0, where=watched, initial=xp.inf)
+        high = xp.max(data.covariates, axis=0, where=watched, initial=-xp.inf)
+        self.spread = xp.where(high > low, high - low, 1).astype(dtype)
         mean = ratio((data.covariates * watched).sum(axis=0), watched.sum())
-        self.centre = jnp.where(high == low, low, mean).astype(dtype)
+        self.centre = xp.where(high == low, low, mean).astype(dtype)
         self.x = (watched * (data.covariates - self.centre[None]) / self.spread[None]).astype(dtype)
+        self.with_ones = xp.concatenate([xp.ones((1, len(weights)), dtype), self.x.T]).T
         self.data, self.weights = data, weights * watched
         self.event = (data.event[:, None] & watched).astype(dtype)
         moved = self.weights * self.event
@@ -96,27 +101,28 @@ class _Likelihood:
         if data.sampling_weight is not None:
             people = ratio(moved, data.sampling_weight.astype(dtype)[:, None])
             self.tied = sum_into(data.n_slots, data.exit_slot, people)
+        # As in R's dfbeta, a small change in a weight does not change how many events are tied.
+        self.tied = stop_gradient(self.tied)
 
-    def risk_sets(self, coefficients: Coefficients) -> _RiskSets:
+    def risk_sets(self, coefficients: Parameters) -> _RiskSets:
         data, size = self.data, self.data.n_slots
-        predictor = jnp.where(self.weights > 0, self.x @ coefficients, -jnp.inf)
+        predictor = xp.where(self.weights > 0, self.x @ coefficients, -xp.inf)
         offset = predictor.max(axis=0, initial=0)
-        risk = jnp.exp(predictor - offset[None])
-        with_ones = jnp.pad(self.x, ((0, 0), (1, 0)), constant_values=1)
-        moments = with_ones[:, :, None] * (self.weights * risk)[:, None]
+        risk = xp.exp(predictor - offset[None])
+        moments = self.with_ones[:, :, None] * (self.weights * risk)[:, None]
         exits = sum_into(2 * size, data.exit_slot + size * data.event, moments)
         moved, net = exits[size:], exits[:size] + exits[size:]
         if data.entry_slot is not None:
             net -= sum_into(size, data.entry_slot, moments)
         at_risk = running_sum(net, reverse=True)
         # Entries cancel exits only to rounding, which must not leave less than the events.
-        at_risk = jnp.where(at_risk[:, :1] > moved[:, :1], at_risk, moved)
-        total = jnp.where(self.events > 0, at_risk[:, 0], 1)
-        event_mean = moved[:, 1:] * ratio(jnp.ones_like(total), moved[:, 0])[:, None]
+        at_risk = xp.where(at_risk[:, :1] > moved[:, :1], at_risk, moved)
+        total = xp.where(self.events > 0, at_risk[:, 0], 1)
+        event_mean = moved[:, 1:] * ratio(xp.ones_like(total), moved[:, 0])[:, None]
         gap = at_risk[:, 1:] * (1 / total)[:, None] - event_mean
-        q = TieSums(jnp.ones_like(total), jnp.ones_like(total), jnp.zeros_like(total))
+        q = TieSums(xp.ones_like(total), xp.ones_like(total), xp.zeros_like(total))
         if data.ties == "efron":
-            q = tie_sums(moved[:, 0] / total, jnp.maximum(self.tied, 1))
+            q = tie_sums(moved[:, 0] / total, xp.maximum(self.tied, 1))
         return _RiskSets(risk, offset, total, moved[:, 0], event_mean, gap, q)
 
     def hazard(self, sets: _RiskSets) -> OnGrid:
@@ -130,23 +136,23 @@ class _Likelihood:
             exposure -= self.event * rows(spared, self.data.exit_slot)
         return sets.risk * exposure
 
-    def evaluate(self, coefficients: Coefficients, sets: _RiskSets, ridge: float) -> Evaluation:
+    def evaluate(self, coefficients: Parameters, sets: _RiskSets, ridge: float) -> Evaluation:
         """`ridge` adds that share of the uncentred second moments to the information."""
         x, events, q = self.x, self.events, sets.q
         value = (self.observed * coefficients).sum(axis=0)
-        value -= (events * (jnp.log(sets.total) + sets.offset[None] - q.log)).sum(axis=0)
+        value -= (events * (xp.log(sets.total) + sets.offset[None] - q.log)).sum(axis=0)
         expected = self.weights * self.expected(sets)
         squares = _weighted_squares(expected, x[:, :, None])
         mean = sets.event_mean + q.first[:, None] * sets.gap
-        information = squares * (1 + ridge * jnp.eye(x.shape[1], dtype=x.dtype))[:, :, None]
+        information = squares * (1 + ridge * xp.eye(x.shape[1], dtype=x.dtype))[:, :, None]
         information -= _weighted_squares(events, mean)
         if ridge > 0:
             # A rare category that a resample lacks is so near its centre that the share is nothing.
             floor = ridge / 100 * events.sum(axis=0)[None, None]
-            information += floor * jnp.eye(x.shape[1], dtype=x.dtype)[:, :, None]
+            information += floor * xp.eye(x.shape[1], dtype=x.dtype)[:, :, None]
         if self.data.ties == "efron":
             information -= _weighted_squares(events * (q.second - q.first**2), sets.gap)
-        value = jnp.where(jnp.isfinite(value + information.sum(axis=(0, 1))), value, jnp.nan)
+        value = xp.where(xp.isfinite(value + information.sum(axis=(0, 1))), value, xp.nan)
         return Evaluation(value, self.observed - x.T @ expected, information)
 
 
@@ -158,40 +164,44 @@ def _weighted_squares(
     if n_replicates == 1 or n_terms > _MOST_WRITTEN_OUT:
         weighted = weights[:, None] * values
         if n_versions == 1:
-            return (values[:, :, 0].T @ weighted.reshape(size, -1)).reshape(shape)
-        return jnp.einsum("spr,sqr->pqr", weighted, values)
+            return (values[:, :, 0].T @ weighted.reshape(size, math.prod(shape[1:]))).reshape(shape)
+        return xp.einsum("spr,sqr->pqr", weighted, values)
     products = values[:, :, None] * values[:, None]
     if n_versions == 1:
         return (products.reshape(size, -1).T @ weights).reshape(shape)
     return (weights[:, None, None] * products).sum(axis=0)
 
 
+def _evaluate(coefficients: Parameters, data: CoxRows, weights: PerStay) -> Evaluation:
+    model = _Likelihood(data, weights)
+    return model.evaluate(coefficients, model.risk_sets(coefficients), _RIDGE)
+
+
 def fit_cox(
-    data: CoxRows,
-    weights: PerStay,
-    start: Float[Array, " term"] | None = None,
-    max_steps: int = 100,
+    data: CoxRows, weights: PerStay, start: Array | None = None, max_steps: Array | int = 100
 ) -> CoxFit:
-    """Maximise the partial likelihood for each column of weights. Not differentiable.
+    """Maximise the partial likelihood for each column of weights.
 
     A weight of c equals c copies of the row, unless `data.sampling_weight` says otherwise.
+    The fit is differentiable in the weights that are positive.
     """
-    model = _Likelihood(data, weights)
+    model = _Likelihood(data, stop_gradient(weights))
     spread = model.spread[:, None]
-    coefficients = jnp.zeros_like(model.observed)
+    coefficients = xp.zeros_like(model.observed)
     if start is not None:
         coefficients += start.astype(weights.dtype)[:, None] * spread
     events = model.events.sum(axis=0)
-    converged, unbounded = jnp.ones(events.shape, bool), jnp.zeros(coefficients.shape, bool)
+    converged, unbounded = xp.ones(events.shape, bool), xp.zeros(coefficients.shape, bool)
     aliased, has_terms = unbounded, coefficients.shape[0] > 0
     if has_terms:
-        # The ridge keeps rounding from moving a term that the data says nothing about.
         coefficients, converged, unbounded, _ = maximise(
-            lambda trial: model.evaluate(trial, model.risk_sets(trial), 1e-12),
+            lambda trial: model.evaluate(trial, model.risk_sets(trial), _RIDGE),
             coefficients,
             10 * events + 1000 * ratio(events, model.tied.sum(axis=0)),
             max_steps=max_steps,
         )
+        coefficients = implicit_root(_evaluate, coefficients, (data, weights))
+    model = model if on_numpy() else _Likelihood(data, weights)
     sets = model.risk_sets(coefficients)
     value, score, information = model.evaluate(coefficients, sets, 0)
     if has_terms:
@@ -203,14 +213,14 @@ def fit_cox(
         model.hazard(sets),
         model.events / sets.total,
         sets.offset + (model.centre / model.spread) @ coefficients,
-        converged & jnp.isfinite(value),
+        converged & xp.isfinite(value),
         unbounded,
         aliased & ~unbounded,
     )
 
 
 def score_residuals(
-    data: CoxRows, weights: PerStay, coefficients: Coefficients
+    data: CoxRows, weights: PerStay, coefficients: Parameters
 ) -> Float[Array, "stay term replicate"]:
     """Each row's part of the score, per unit of its weight (Therneau and Grambsch 2000, §4.5).
 

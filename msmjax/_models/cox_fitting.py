@@ -2,25 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.capacity import padded, reserve
+from msmjax._backend.active import Array
+from msmjax._backend.module import tree_map
+from msmjax._backend.programs import Program, compiled
+from msmjax._backend.sizes import padded, reserve
+from msmjax._backend.threads import on_each_device, on_host
 from msmjax._base.choices import CoxTies, Form
 from msmjax._base.errors import listed
 from msmjax._data.histories import Histories
 from msmjax._data.people import people_of
 from msmjax._models.collinearity import Aliasing
-from msmjax._models.cox import CoxRows, fit_cox, score_residuals
+from msmjax._models.cox import CoxFit, CoxRows, fit_cox, score_residuals
 from msmjax._models.equations import Equation
 from msmjax._models.reporting import Square, Vector, fit_warning, no_events, sandwich
 from msmjax._models.spells import sampling_weights
 
-_fit, _residuals = eqx.filter_jit(fit_cox), eqx.filter_jit(score_residuals)
+
+@compiled()
+def _fit(rows: CoxRows, weights: Array, start: Vector, steps: Int[Array, ""]) -> CoxFit:
+    return tree_map(lambda x: x[..., 0], fit_cox(rows, weights, start, steps))
+
+
+_residuals = Program(score_residuals)
 _MAX_STEPS = 100
 # Rows times terms times Newton steps: about a second.
 _CELLS_IN_A_CALL = 30_000_000
@@ -46,19 +53,12 @@ class CoxProblem:
     def rows(self, n_rows: int, n_slots: int, n_terms: int, weight: np.ndarray | None) -> CoxRows:
         """Padded to these sizes. `weight` is each spell's sampling weight."""
         spells, matrix = self.equation.spells, self.equation.matrix
-        entry, exit = (
-            np.searchsorted(self.times, times, side="right").astype(np.int32)
-            for times in (spells.start, spells.exit)
-        )
-        return CoxRows(
-            np.pad(matrix, [(0, n_rows - len(matrix)), (0, n_terms - matrix.shape[1])]),  # type: ignore[arg-type]
-            padded(entry, n_rows),
-            padded(exit, n_rows),
-            padded(self.event, n_rows),
-            n_slots,
-            self.ties,
-            None if weight is None else padded(weight, n_rows, 1),
-        )
+        ends = spells.start, spells.exit
+        entry, exit = (np.searchsorted(self.times, x, side="right").astype(np.int32) for x in ends)
+        matrix = np.pad(matrix, [(0, n_rows - len(matrix)), (0, n_terms - matrix.shape[1])])
+        entry, exit, event = (padded(column, n_rows) for column in (entry, exit, self.event))
+        weight = None if weight is None else padded(weight, n_rows, 1)
+        return CoxRows(matrix, entry, exit, event, n_slots, self.ties, weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ def _inverse(information: Square) -> Square:
     return np.linalg.pinv(information / scale, rcond=1e-14, hermitian=True) / scale
 
 
-def _in_short_calls(run: Callable[[Vector, int], Any], at_zero: Any, cells: int) -> Any:
+def _in_short_calls(run: Callable[[Vector, int], CoxFit], at_zero: CoxFit, cells: int) -> CoxFit:
     """A large fit takes a few Newton steps per call, so that it can be interrupted."""
     steps = min(max(_CELLS_IN_A_CALL // cells, 1), _MAX_STEPS)
     best, start = at_zero, at_zero.coefficients
@@ -104,12 +104,12 @@ def _in_short_calls(run: Callable[[Vector, int], Any], at_zero: Any, cells: int)
     return fit
 
 
-def _run_away(fit: Any, covariance: Square, at_zero: Any, ranges: Vector) -> np.ndarray:
+def _run_away(fit: CoxFit, covariance: Square, at_zero: CoxFit, ranges: Vector) -> np.ndarray:
     """Huge coefficients whose information has vanished. Under delayed entry, rounding in the risk
     sets can end their search before Newton's steps show them to be unbounded."""
     size, variance = np.abs(fit.coefficients), np.abs(np.diag(covariance))
-    vanished = variance > 1e4 * np.diag(_inverse(at_zero.information))
-    return vanished & (size * ranges > 10) & (variance > (5 * size) ** 2)
+    huge = (size * ranges > 10) & (variance > (5 * size) ** 2)
+    return huge & (variance > 1e4 * np.diag(_inverse(at_zero.information))) if huge.any() else huge
 
 
 def fit_transition(data: Histories, problem: CoxProblem, robust: bool) -> FittedCox:
@@ -124,46 +124,39 @@ def fit_transition(data: Histories, problem: CoxProblem, robust: bool) -> Fitted
     sampling_weight = None if data.weight is None else weight
     weights = padded((people_of(data)[spells.subject] * weight)[:, None], n_rows)
     ranges = np.ptp(matrix, axis=0)
-    with jax.enable_x64(True):
-        rows = jax.device_put(problem.rows(n_rows, n_slots, n_terms, sampling_weight))
+    (rows,) = on_each_device(problem.rows(n_rows, n_slots, n_terms, sampling_weight), spread=False)
 
-        def run(start: Vector, steps: int) -> Any:
-            fit = _fit(rows, weights, start, np.asarray(steps))  # type: ignore[arg-type]
-            return jax.tree.map(lambda x: np.asarray(x)[..., 0], fit)
+    def run(start: Vector, steps: int) -> CoxFit:
+        return on_host(_fit(rows, weights, start, np.asarray(steps)))
 
-        # Collinearity is judged at 0, where an infinite coefficient cannot be mistaken for it.
+    # Collinearity is judged at 0, where an infinite coefficient cannot be mistaken for it.
+    at_zero = run(zeros, 0)
+    varies = np.diag(at_zero.information) > 1e-13 * ranges**2 * weights[:, 0].sum()
+    aliased = at_zero.aliased | ~varies
+    aliasing = Aliasing.none(n_terms)
+    if aliased.any():
+        information = at_zero.information * np.outer(varies, varies)
+        aliasing = Aliasing.of(aliased, information, matrix[on_host(rows).watched[:n_spells]])
+        problem = problem.without(aliased)
+        rows = problem.rows(n_rows, n_slots, n_terms, sampling_weight)
+        (rows,) = on_each_device(rows, spread=False)
         at_zero = run(zeros, 0)
-        varies = np.diag(at_zero.information) > 1e-13 * ranges**2 * weights[:, 0].sum()
-        aliased = at_zero.aliased | ~varies
-        aliasing = Aliasing.none(n_terms)
-        if aliased.any():
-            information = at_zero.information * np.outer(varies, varies)
-            aliasing = Aliasing.of(
-                aliased, information, matrix[np.asarray(rows.watched)[:n_spells]]
-            )
-            problem = problem.without(aliased)
-            rows = jax.device_put(problem.rows(n_rows, n_slots, n_terms, sampling_weight))
-            at_zero = run(zeros, 0)
-        fit = _in_short_calls(run, at_zero, n_rows * (n_terms + 1))
-        usable = np.isfinite(fit.information).all()
-        covariance = _inverse(fit.information) if usable else np.diag(unknown)
-        infinite = fit.unbounded | fit.aliased | _run_away(fit, covariance, at_zero, ranges)
-        if robust and n_terms:
-            scores = np.asarray(_residuals(rows, weights, fit.coefficients[:, None]))
-            covariance = sandwich(data, spells, scores[:n_spells, :, 0], covariance)
+    fit = _in_short_calls(run, at_zero, n_rows * (n_terms + 1))
+    usable = np.isfinite(fit.information).all()
+    covariance = _inverse(fit.information) if usable else np.diag(unknown)
+    infinite = fit.unbounded | fit.aliased | _run_away(fit, covariance, at_zero, ranges)
+    if robust and n_terms:
+        scores = np.asarray(_residuals(rows, weights, fit.coefficients[:, None]))
+        covariance = sandwich(data, spells, scores[:n_spells, :, 0], covariance)
     coef = np.where(infinite, np.copysign(np.inf, fit.coefficients), fit.coefficients)
     coef = np.where(aliased | ~fit.converged, np.nan, coef)
     own_slots = slice(len(problem.times) + 1)
-    return FittedCox(
-        problem,
-        aliasing,
-        fit.coefficients if fit.converged else unknown,
-        {"product": fit.chance[own_slots], "exponential": fit.hazard[own_slots]},
-        float(fit.offset),
-        coef,
-        np.sqrt(np.where(np.isfinite(coef), np.abs(np.diag(covariance)), np.nan)),
-        float(fit.log_likelihood) if fit.converged else np.nan,
-    )
+    baselines: dict = {"product": fit.chance[own_slots], "exponential": fit.hazard[own_slots]}
+    std_error = np.sqrt(np.where(np.isfinite(coef), np.abs(np.diag(covariance)), np.nan))
+    stopped = fit.coefficients if fit.converged else unknown
+    value = float(fit.log_likelihood) if fit.converged else np.nan
+    offset = float(fit.offset)
+    return FittedCox(problem, aliasing, stopped, baselines, offset, coef, std_error, value)
 
 
 def report_fit(fit: FittedCox, name: str) -> list[str]:

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import Array
 from msmjax._base.errors import DataError, listed
 from msmjax._models.formula import ELEMENTWISE, Formula
+
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix, ModelSpec
 
 Matrix = Float[np.ndarray, "row term"]
 # Names the rows under a mask, as in "subjects 3, 8".
@@ -18,11 +23,13 @@ _MOST_LEARNING_ROWS = 2_000_000
 _LARGEST_VALUE = 1e100
 
 
-def _functions() -> dict[str, Any]:
+def _functions() -> dict[str, object]:
     from formulaic.transforms import TRANSFORMS, natural_cubic_spline, stateful_transform
 
     @stateful_transform
-    def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
+    def ns(
+        x: Array, df: int | None = None, knots: ArrayLike | None = None, _state: dict | None = None
+    ) -> object:
         # Without the constraint the basis holds a constant, which is the baseline's part.
         return natural_cubic_spline(x, df=df, knots=knots, constraints="center", _state=_state)
 
@@ -68,13 +75,21 @@ def _reference_first(name: Hashable, levels: list[Hashable], first: Hashable) ->
     return sorted(levels, key=lambda level: _label(level) != _label(first))
 
 
+def _plain_columns(values: Array | pd.Categorical) -> Array:
+    """The numbers, or an indicator of each category but the first."""
+    if isinstance(values, pd.Categorical):
+        return values.codes[:, None] == np.arange(1, len(values.categories))
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     formula: Formula
     # The categories of each categorical column; the first is the reference.
     levels: dict[Hashable, list[Hashable]]
-    # formulaic's record of the encoding, with any knots and centres.
-    spec: Any = None
+    # formulaic's record of the encoding, with any knots and centres. A plain sum of columns has
+    # none, because importing formulaic takes ten times as long as an everyday fit.
+    spec: "ModelSpec | None" = None
 
     @staticmethod
     def learn(
@@ -105,9 +120,9 @@ class Design:
             levels[name] = _reference_first(name, found, first)
         formula.check_size({name: len(found) for name, found in levels.items()})
         design = Design(formula, levels)
-        if not formula.columns:
+        if formula.is_plain:
             return design
-        values = design._encoded(frame, who)
+        values = pd.DataFrame(design._encoded(frame, who))
         if not formula.learns:
             values = values.iloc[:1]
         elif count is not None:
@@ -118,13 +133,19 @@ class Design:
 
     @property
     def terms(self) -> list[str]:
-        names = [] if self.spec is None else self.spec.column_names[1:]
-        return [self.formula.restore(name) for name in names]
+        if self.spec is not None:
+            return [self.formula.restore(name) for name in self.spec.column_names[1:]]
+        levels = {k: [f"[T.{x}]" for x in pd.Index(own)[1:]] for k, own in self.levels.items()}
+        names = self.formula.columns.values()
+        return [f"{name}{level}" for name in names for level in levels.get(name, [""])]
 
     def matrix(self, frame: pd.DataFrame, who: Who) -> Matrix:
+        encoded = self._encoded(frame, who)
         if self.spec is None:
-            return np.zeros((len(frame), 0))
-        values = np.asarray(self._evaluated(self.spec, self._encoded(frame, who)), float)[:, 1:]
+            none = np.zeros((len(frame), 0))
+            values = np.column_stack([none, *map(_plain_columns, encoded.values())])
+        else:
+            values = np.asarray(self._evaluated(self.spec, pd.DataFrame(encoded)), float)[:, 1:]
         for term, column in zip(self.terms, values.T, strict=True):
             if (bad := ~(np.abs(column) < _LARGEST_VALUE)).any():
                 raise DataError(
@@ -133,9 +154,9 @@ class Design:
                 )
         return values
 
-    def _encoded(self, frame: pd.DataFrame, who: Who) -> pd.DataFrame:
+    def _encoded(self, frame: pd.DataFrame, who: Who) -> dict[str, Array | pd.Categorical]:
         """Floats and categoricals, under the names that formulaic sees."""
-        columns: dict[str, Any] = {}
+        columns: dict[str, Array | pd.Categorical] = {}
         for alias, name in self.formula.columns.items():
             column = frame[name]
             _require_values(name, column, who)
@@ -151,9 +172,9 @@ class Design:
             if bad.any():
                 value = column[bad].tolist()[0]
                 raise DataError(f"Column {name!r} has {value!r} for {who(bad)}, which is {fix}.")
-        return pd.DataFrame(columns)
+        return columns
 
-    def _evaluated(self, spec: Any, values: pd.DataFrame) -> Any:
+    def _evaluated(self, spec: "str | ModelSpec", values: pd.DataFrame) -> "ModelMatrix":
         from formulaic import model_matrix
         from formulaic.errors import FormulaicError
 

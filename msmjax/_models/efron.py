@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from msmjax._backend.active import Array, xp
 
 # Terms taken by recurrence before the asymptotic series, whose error is then below 1e-12.
 _SHIFT = 8
@@ -21,7 +20,7 @@ class TieSums(NamedTuple):
 def _series(z: Array) -> tuple[Array, Array, Array]:
     """At z = 1/x: the remainder of Stirling's formula, log x − ψ(x), and x ψ'(x) − 1."""
     square = z * z
-    gamma = digamma = trigamma = jnp.zeros_like(z)
+    gamma = digamma = trigamma = xp.zeros_like(z)
     for order, number in reversed(list(enumerate(_BERNOULLI, start=1))):
         gamma = gamma * square + number / (2 * order * (2 * order - 1))
         digamma = (digamma + number / (2 * order)) * square
@@ -35,11 +34,11 @@ def tie_sums(share: Array, d: Array) -> TieSums:
     The sums are differences of log-gamma, digamma and trigamma functions at d / share + 1 and d
     below it. Their arguments are scaled by share / d here, so that nothing large is subtracted.
     """
-    share = jnp.clip(share, 1e-20, 1)
+    share = xp.clip(share, 1e-20, 1)
     unit = share / d
     low, high = 1 - share + unit, 1 + unit
-    first = second = jnp.zeros_like(share)
-    lows = highs = jnp.ones_like(share)
+    first = second = xp.zeros_like(share)
+    lows = highs = xp.ones_like(share)
     for _ in range(_SHIFT):
         inverse = 1 / (low * high)
         first, second = first + inverse, second + (low + high) * inverse**2
@@ -47,10 +46,10 @@ def tie_sums(share: Array, d: Array) -> TieSums:
         low, high = low + unit, high + unit
     gamma_low, digamma_low, trigamma_low = _series(unit / low)
     gamma_high, digamma_high, trigamma_high = _series(unit / high)
-    growth = jnp.log1p(share / low) / share
-    stirling = (low - unit / 2) * growth + jnp.log(high) - 1
+    growth = xp.log1p(share / low) / share
+    stirling = (low - unit / 2) * growth + xp.log(high) - 1
     return TieSums(
         unit * first + growth + (digamma_low - digamma_high) / share,
         unit * second + 1 / (low * high) + (trigamma_low / low - trigamma_high / high) / share,
-        (jnp.log(highs / lows) + gamma_low - gamma_high) / d - stirling,
+        (xp.log(highs / lows) + gamma_low - gamma_high) / d - stirling,
     )

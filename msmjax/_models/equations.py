@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,10 @@ from msmjax._models.design import Design, Matrix
 from msmjax._models.formula import Formula, find_column
 from msmjax._models.spells import Spells, covariates_of, subjects_of
 
+# A transition as users write it: "1->2" or (1, 2).
+MoveName = str | tuple[Hashable, Hashable]
 # One formula for all transitions, or one for each; see `cox`.
-Formulas = str | Mapping[Any, str]
+Formulas = str | Mapping[MoveName, str]
 Reference = Mapping[Hashable, Hashable]
 _OTHERS = "*"
 # Entries of one transition's matrix: 8 GB.
@@ -26,7 +27,7 @@ def arrow(states: Sequence[Hashable], edge: Edge) -> str:
     return f"{states[edge[0]]}->{states[edge[1]]}"
 
 
-def find_edge(name: Any, data: Histories, edges: Sequence[Edge]) -> Edge:
+def find_edge(name: MoveName, data: Histories, edges: Sequence[Edge]) -> Edge:
     """The transition written as (1, 2) or "1->2"."""
     ends = name.replace("→", "->").split("->") if isinstance(name, str) else name
     wanted = [data.spelling(end) for end in ends] if isinstance(ends, tuple | list) else None
@@ -111,5 +112,7 @@ def build_equations(
         matrix = design.matrix(frame, who)
         for edge in edges:
             own = position[rows[edge][needed]]
-            equations[edge] = Equation(design, spells.where(rows[edge]), matrix[own])
+            # By column, which is how NumPy then passes over it.
+            terms = matrix.T.take(own, axis=1).T
+            equations[edge] = Equation(design, spells.where(rows[edge]), terms)
     return {edge: equations[edge] for edge in formulas}

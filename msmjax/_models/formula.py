@@ -99,6 +99,12 @@ class Formula:
         return [call for call in calls if ast.unparse(call.func) in functions]
 
     @property
+    def is_plain(self) -> bool:
+        """A sum of columns as they are."""
+        parts = ast.BinOp, ast.Add, ast.Name, ast.Load, ast.Constant
+        return all(isinstance(node, parts) for node in ast.walk(self.tree))
+
+    @property
     def learns(self) -> bool:
         return bool(self._calls(_LEARNING))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,8 @@ from msmjax._base.errors import DataError, DataWarning, listed, warn
 from msmjax._core.graph import Edge, Graph
 from msmjax._data.histories import Histories
 from msmjax._data.options import spelled
-from msmjax._data.recording import check_recording
-from msmjax._data.stays import CENSORED
-from msmjax._models.equations import arrow, find_edge
+from msmjax._data.people import check_recording
+from msmjax._models.equations import MoveName, arrow, find_edge
 from msmjax._models.intensities import Intervals
 from msmjax._models.spells import Spells, subjects_of
 
@@ -29,7 +27,7 @@ def check_instant_moves(data: Histories, panel: bool) -> list[str]:
     return check_recording(data) if data.instant_moves else []
 
 
-def allowed_graph(data: Histories, transitions: Sequence[Any] | None, panel: bool) -> Graph:
+def allowed_graph(data: Histories, transitions: Sequence[MoveName] | None, panel: bool) -> Graph:
     size = len(data.states)
     if transitions is None:
         return Graph(size, data.edges if panel else data.stay_edges)
@@ -64,7 +62,7 @@ def announce_exact_entry(data: Histories, spells: Spells, timed: Sequence[int]) 
 
 
 def check_moves(data: Histories, spells: Spells, graph: Graph, panel: bool) -> None:
-    target = _state_after(spells)
+    target = spells.state_after
     possible = np.eye(graph.size, dtype=bool)
     for h, j in graph.pairs if panel else graph.edges:
         possible[h, j] = True
@@ -77,16 +75,12 @@ def check_moves(data: Histories, spells: Spells, graph: Graph, panel: bool) -> N
         )
 
 
-def _state_after(spells: Spells) -> np.ndarray:
-    return np.where(spells.target == CENSORED, spells.source, spells.target)
-
-
 def intervals_between(spells: Spells, graph: Graph, panel: bool, timed: Sequence[int]) -> Intervals:
     length = spells.exit - np.maximum(spells.start, 0)
     if not length.any():
         raise DataError("Nobody is followed for any length of time. Add the later visits.")
-    fields: list[Any] = [spells.source, _state_after(spells), length, np.isin(spells.target, timed)]
-    return Intervals(*fields, graph, panel)  # type: ignore[call-arg]
+    is_timed = np.isin(spells.target, timed)
+    return Intervals(spells.source, spells.state_after, length, is_timed, graph, panel)
 
 
 def informative_rows(spells: Spells, graph: Graph, panel: bool) -> dict[Edge, np.ndarray]:

@@ -8,16 +8,16 @@ from jaxtyping import Bool
 
 from msmjax._base.errors import DataError, counted, listed, warned
 from msmjax._core.graph import Edge, Graph
-from msmjax._data.complete_cases import complete_cases
 from msmjax._data.histories import Histories
 from msmjax._data.options import spelled
-from msmjax._data.people import how_many, people_of
+from msmjax._data.people import Mask, complete_cases, how_many, people_of
 from msmjax._data.stays import CENSORED, opens
 from msmjax._models.formula import Formula
 from msmjax._models.spells import Spells, count_moves, covariates_of, sampling_weights
 
-Mask = Bool[np.ndarray, " spell"]
-Subjects = Bool[np.ndarray, " subject"]
+SpellMask = Bool[np.ndarray, " spell"]
+# The spells that bear on each transition.
+ByEdge = Mapping[Edge, SpellMask]
 
 
 class Usable(NamedTuple):
@@ -28,22 +28,22 @@ class Usable(NamedTuple):
 
 class _Reason(NamedTuple):
     why: str
-    spells: Mask
+    spells: SpellMask
     # The spells whose loss is worth a word even though their subject is still used.
-    of_note: Mask
+    of_note: SpellMask
     # Such a loss is what the design of the study implies, so it gets a note but no warning.
     by_design: bool = False
 
 
-def _owners(data: Histories, spells: Spells, which: Mask) -> Subjects:
+def _owners(data: Histories, spells: Spells, which: SpellMask) -> Mask:
     return np.bincount(spells.subject[which], minlength=len(data)) > 0
 
 
-def _named(data: Histories, subjects: Subjects) -> str:
+def _named(data: Histories, subjects: Mask) -> str:
     return f"{counted(how_many(data, subjects), 'subject')} ({listed(data.ids[subjects].tolist())})"
 
 
-def _loss(data: Histories, spells: Spells, which: Mask, whole: Subjects, part: Subjects) -> str:
+def _loss(data: Histories, spells: Spells, which: SpellMask, whole: Mask, part: Mask) -> str:
     parts = [_named(data, whole)] if whole.any() else []
     parts += [f"part of the follow-up of {_named(data, part)}"] if part.any() else []
     moves = count_moves(data, spells, which)
@@ -95,15 +95,17 @@ def at_risk_only(data: Histories, spells: Spells, graph: Graph, panel: bool = Fa
 
 
 def _lacking(
-    data: Histories, spells: Spells, formulas: Mapping[Edge, Formula], rows: Mapping[Edge, Mask]
-) -> dict[Hashable, Mask]:
+    data: Histories, spells: Spells, formulas: Mapping[Edge, Formula], rows: ByEdge
+) -> dict[Hashable, SpellMask]:
     """For each column that has gaps, the spells that need it and lack it."""
-    needed: dict[Hashable, Mask] = {}
+    needed: dict[Hashable, SpellMask] = {}
     for edge, here in rows.items():
         for name in formulas[edge].columns.values():
             needed[name] = needed.get(name, False) | here
     lacking = {}
     for name, here in needed.items():
+        if not (data.varying if name in data.varying else data.covariates)[name].hasnans:
+            continue
         gaps = here & covariates_of(data, spells, [name])[name].isna().to_numpy()
         if gaps.any():
             lacking[name] = gaps
@@ -115,16 +117,14 @@ def _lacking(
     return lacking
 
 
-def _renumbered(data: Histories, spells: Spells, kept: Subjects) -> Spells:
+def _renumbered(data: Histories, spells: Spells, kept: Mask) -> Spells:
     """The spells as those of `data.select(kept)`."""
     spells = spells.where(kept[spells.subject])
     subject, record = np.cumsum(kept) - 1, np.cumsum(kept[data.records.subject]) - 1
     return spells._replace(subject=subject[spells.subject], record=record[spells.record])
 
 
-def with_covariates(
-    usable: Usable, formulas: Mapping[Edge, Formula], rows: Mapping[Edge, Mask]
-) -> Usable:
+def with_covariates(usable: Usable, formulas: Mapping[Edge, Formula], rows: ByEdge) -> Usable:
     """Without the spells that lack a covariate. Refuses unless `missing="drop"`.
 
     A subject goes as a whole only if it lacks from the start a value that it never has. To drop it
@@ -140,12 +140,10 @@ def with_covariates(
     gone = np.logical_or.reduce(list(never.values()))
     later = np.logical_or.reduce(list(lacking.values())) & ~gone[spells.subject]
 
-    def causes(among: Mask) -> str:
-        return "; ".join(
-            f"{name!r} is missing for {_named(data, _owners(data, spells, gaps & among))}"
-            for name, gaps in lacking.items()
-            if (gaps & among).any()
-        )
+    def causes(among: SpellMask) -> str:
+        owners = {name: _owners(data, spells, gaps & among) for name, gaps in lacking.items()}
+        each = (f"{k!r} is missing for {_named(data, x)}" for k, x in owners.items() if x.any())
+        return "; ".join(each)
 
     if later.any() and not data.drops_missing:
         raise DataError(

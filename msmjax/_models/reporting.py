@@ -1,25 +1,25 @@
-"""What the two kinds of model share: their errors, their table and their messages."""
+"""What the two kinds of model share: their errors and their messages."""
 
-from collections.abc import Hashable, Sequence
-from statistics import NormalDist
+from typing import get_args
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from msmjax._base.choices import check_choice
+from msmjax._base.checks import check_choice
+from msmjax._base.choices import ModelError
 from msmjax._base.errors import FitWarning, warned
 from msmjax._data.histories import Histories
 from msmjax._data.people import how_many, people_of
 from msmjax._data.stays import opens
+from msmjax._models.design import Matrix
 from msmjax._models.spells import Spells, sampling_weights
 
 Square = Float[np.ndarray, "term term"]
 Vector = Float[np.ndarray, " term"]
 
 
-def is_robust(se: str, data: Histories) -> bool:
-    check_choice("se", se, ("auto", "model", "robust"))
+def is_robust(se: ModelError, data: Histories) -> bool:
+    check_choice("se", se, get_args(ModelError))
     if se == "model" and data.weight is not None:
         raise ValueError(
             "There is no model-based error under sampling weights. Use se='robust', or name the "
@@ -28,16 +28,14 @@ def is_robust(se: str, data: Histories) -> bool:
     return se == "robust" or data.weight is not None
 
 
-def sandwich(
-    data: Histories,
-    spells: Spells,
-    scores: Float[np.ndarray, "row term"],
-    inverse_information: Square,
-) -> Square:
-    """The robust covariance, from each row's unweighted score. Subjects are the clusters."""
+def sandwich(data: Histories, spells: Spells, scores: Matrix, inverse: Square) -> Square:
+    """The robust covariance, from each row's unweighted score and the inverse information.
+
+    Subjects are the clusters.
+    """
     weighted = scores.T * sampling_weights(data, spells)
     totals = np.column_stack([np.bincount(spells.subject, score, len(data)) for score in weighted])
-    influence = (totals * np.sqrt(people_of(data))[:, None]) @ inverse_information
+    influence = (totals * np.sqrt(people_of(data))[:, None]) @ inverse
     return influence.T @ influence
 
 
@@ -56,21 +54,3 @@ def describe_errors(data: Histories, spells: Spells, robust: bool, level: float)
     people = how_many(data, spells.subject[opens(spells.subject)])
     source = "robust" if robust else "model-based"
     return f"{people:,} subjects; {100 * level:g}% Wald limits from {source} standard errors"
-
-
-def coefficient_frame(
-    labels: Sequence[tuple[Hashable, Hashable, str]], coef: Vector, std_error: Vector, level: float
-) -> pd.DataFrame:
-    """`labels` are the two states and the term of each row."""
-    from scipy.special import ndtr
-
-    margin = NormalDist().inv_cdf((1 + level) / 2) * std_error
-    with np.errstate(all="ignore"):
-        return pd.DataFrame(list(labels), columns=["from_state", "to_state", "term"]).assign(
-            coef=coef,
-            std_error=std_error,
-            hazard_ratio=np.exp(coef),
-            lower=np.exp(coef - margin),
-            upper=np.exp(coef + margin),
-            p_value=2 * ndtr(-np.abs(coef / std_error)),
-        )

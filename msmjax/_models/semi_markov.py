@@ -2,17 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Float, Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import map_at_once, map_rows, rows, updated, while_loop
 from msmjax._backend.scans import lagged, running_product, running_sum
+from msmjax._backend.streams import Seed, child_keys, uniforms
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
 from msmjax._core.product_integral import Entries
-from msmjax._core.risk import rows
 
 MAX_MOVES = 1000
 
@@ -23,28 +22,28 @@ def _outcomes(graph: Graph, durations: Float[Array, " slot"]) -> tuple[Array, Ar
     lengths, targets = [], []
     for state in range(graph.size):
         destinations = graph.destinations(state)
-        lengths += [*[durations] * len(destinations), jnp.full(1, jnp.inf)]
+        lengths += [*[durations] * len(destinations), xp.full(1, xp.inf)]
         targets += [np.repeat(destinations, len(durations)), np.array([state])]
-    return jnp.concatenate(lengths), jnp.asarray(np.concatenate(targets), jnp.int32)
+    return xp.concatenate(lengths), xp.asarray(np.concatenate(targets), xp.int32)
 
 
 def _thresholds(
     graph: Graph, hazards: Entries, possible: Float[Array, "state slot"]
 ) -> Float[Array, "model outcome"]:
     """The cumulative probabilities of `_outcomes`, plus the state: one ordered row per model."""
-    certain, pieces = jnp.ones_like(next(iter(hazards.values()))[:1]), []
+    certain, pieces = xp.ones_like(next(iter(hazards.values()))[:1]), []
     for state in range(graph.size):
         exits = [hazards[state, j] * possible[state, :, None] for j in graph.destinations(state)]
         if exits:
-            staying = lagged(running_product(jnp.maximum(1 - sum(exits), 0)), 1)
-            shares = running_sum(jnp.concatenate([staying * exit for exit in exits]))
-            pieces.append(state + jnp.minimum(shares, 1))
+            staying = lagged(running_product(xp.maximum(1 - sum(exits), 0)), 1)
+            shares = running_sum(xp.concatenate([staying * exit for exit in exits]))
+            pieces.append(state + xp.minimum(shares, 1))
         pieces.append(state + certain)
-    return jnp.concatenate(pieces).T
+    return xp.concatenate(pieces).T
 
 
 def _count_up_to(table: Float[Array, "model entry"], values: Array) -> Int[Array, "model path"]:
-    return jax.vmap(lambda row, x: jnp.searchsorted(row, x, "right"))(table, values)
+    return map_at_once(lambda both: xp.searchsorted(both[0], both[1], "right"), (table, values))
 
 
 class _Paths(NamedTuple):
@@ -63,7 +62,7 @@ def simulate_occupation(
     s: Float[Array, ""],
     entered: Float[Array, " state"],
     times: Float[Array, " time"],
-    key: Key[Array, ""],
+    key: Seed,
     n_paths: int,
 ) -> Entries:
     """For each of `graph.pairs`, the share of the paths from h at s that are in j at each time.
@@ -76,38 +75,32 @@ def simulate_occupation(
     # Sums and differences of times meet other times only to rounding.
     elapsed, times = s * WITHIN_ROUNDING - entered, times * WITHIN_ROUNDING
     first = _thresholds(graph, hazards, durations[None] > elapsed[:, None])
-    later = _thresholds(graph, hazards, jnp.tile(durations > 0, (graph.size, 1)))
-    shape, models = (len(first), n_paths), jnp.arange(len(first))[:, None]
-    has_exit = jnp.asarray([bool(graph.destinations(state)) for state in range(graph.size)])
+    later = _thresholds(graph, hazards, xp.tile(durations > 0, (graph.size, 1)))
+    shape, models = (len(first), n_paths), xp.arange(len(first))[:, None]
+    has_exit = xp.asarray([bool(graph.destinations(state)) for state in range(graph.size)])
 
     def going(paths: _Paths) -> Array:
         return ((paths.clock <= times[-1]) & rows(has_exit, paths.state)).any(axis=1)
 
     def from_state(start: Int[Array, ""]) -> Float[Array, "time state model"]:
         def move(paths: _Paths) -> _Paths:
-            stream = jax.random.fold_in(jax.random.fold_in(key, start), paths.moves)
+            stream = child_keys(child_keys(key, start), paths.moves)
             # Short of 1, so that adding the state cannot round up to the next.
-            draw = jax.random.uniform(stream, (1, n_paths), float, maxval=1 - 1e-12)
-            outcome = _count_up_to(jnp.where(paths.moves == 0, first, later), paths.state + draw)
+            draw = uniforms(stream[None], n_paths).T * (1 - 1e-12)
+            outcome = _count_up_to(xp.where(paths.moves == 0, first, later), paths.state + draw)
             state, clock = rows(targets, outcome), paths.clock + rows(lengths, outcome)
-            seen_at = graph.size * jnp.searchsorted(times, clock)
-            flow = paths.flow.at[models, seen_at + state].add(1, mode="promise_in_bounds")
-            flow = flow.at[models, seen_at + paths.state].add(-1, mode="promise_in_bounds")
+            seen_at = graph.size * xp.searchsorted(times, clock)
+            flow = updated(paths.flow, (models, seen_at + state), "add", xp.int32(1))
+            flow = updated(flow, (models, seen_at + paths.state), "add", xp.int32(-1))
             return _Paths(paths.moves + 1, state, clock, flow)
 
-        flow = jnp.zeros((len(first), (len(times) + 1) * graph.size), jnp.int32)
-        paths = lax.while_loop(
-            lambda paths: (paths.moves < MAX_MOVES) & going(paths).any(),
-            move,
-            _Paths(
-                jnp.int32(0),
-                jnp.full(shape, start, jnp.int32),
-                jnp.full(shape, entered[start]),
-                flow.at[:, start].set(n_paths),
-            ),
-        )
+        flow = xp.zeros((len(first), (len(times) + 1) * graph.size), xp.int32)
+        state, clock = xp.full(shape, start, xp.int32), xp.full(shape, entered[start])
+        flow = updated(flow, np.s_[:, start], "set", n_paths)
+        paths = _Paths(xp.zeros((), xp.int32), state, clock, flow)
+        paths = while_loop(lambda now: (now.moves < MAX_MOVES) & going(now).any(), move, paths)
         counts = running_sum(paths.flow.T.reshape(-1, graph.size, len(first))[:-1].astype(float))
-        return jnp.where(going(paths)[None, None], jnp.nan, counts / n_paths)
+        return xp.where(going(paths)[None, None], xp.nan, counts / n_paths)
 
-    shares = lax.map(from_state, jnp.asarray(graph.transient, jnp.int32))
+    shares = map_rows(from_state, xp.asarray(graph.transient, xp.int32))
     return {(h, j): shares[graph.transient.index(h), :, j] for h, j in graph.pairs}

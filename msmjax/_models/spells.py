@@ -27,8 +27,13 @@ class Spells(NamedTuple):
     # The row of `Histories.varying` and `Histories.record_weight`.
     record: Int[np.ndarray, " spell"]
 
+    @property
+    def state_after(self) -> Int[np.ndarray, " spell"]:
+        return np.where(self.target == CENSORED, self.source, self.target)
+
     def where(self, which: np.ndarray) -> "Spells":
-        return Spells(*(field[which] for field in self))
+        chosen = np.flatnonzero(which)
+        return Spells(*(field.take(chosen) for field in self))
 
 
 def exact_spells(data: Histories, columns: Sequence[Hashable]) -> Spells:

@@ -45,9 +45,8 @@ class Check(Result):
         return table.replace("nan", ""), footer
 
     def __repr__(self) -> str:
-        return (
-            f"{super().__repr__()}\n\n{textwrap.fill(self.conclusion, 100, break_on_hyphens=False)}"
-        )
+        conclusion = textwrap.fill(self.conclusion, 100, break_on_hyphens=False)
+        return f"{super().__repr__()}\n\n{conclusion}"
 
     def _repr_html_(self) -> str:
         ending = f"<p><strong>{html.escape(self.conclusion)}</strong></p></div>"

@@ -1,11 +1,15 @@
-"""The coefficients of a regression, and their forest plot."""
+"""The coefficients of a regression: their table, and their forest plot."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from msmjax._hypotheses.regression_tests import wald_test
+from msmjax._inference.intervals import with_intervals
+from msmjax._inference.options import Options
+from msmjax._models.reporting import Vector
 from msmjax._results.curve_plots import caption, parts
 from msmjax._results.figures import line_style, panel_grid, plain
 from msmjax._results.result import Result
@@ -13,9 +17,24 @@ from msmjax._results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
 # Limits beyond this ratio, or its inverse, run off the axis.
 _WIDEST = 1e6
+
+
+def coefficient_frame(
+    labels: Sequence[tuple[Hashable, Hashable, str]], coef: Vector, std_error: Vector, level: float
+) -> pd.DataFrame:
+    """`labels` are the two states and the term of each row."""
+    with np.errstate(all="ignore"):
+        ends = with_intervals(coef, std_error, "real", Options(ci="linear", level=level))
+        ratios = {"hazard_ratio": coef, "lower": ends["lower"], "upper": ends["upper"]}
+        columns = {"coef": coef, "std_error": std_error} | {k: np.exp(x) for k, x in ratios.items()}
+        columns["p_value"] = np.array(
+            [wald_test(*both)["p_value"] for both in zip(coef, std_error, strict=True)], float
+        )
+    headings = enumerate(("from_state", "to_state", "term"))
+    names = {name: pd.Series([row[k] for row in labels]) for k, name in headings}
+    return pd.DataFrame(names | columns, copy=False)
 
 
 class Coefficients(Result):

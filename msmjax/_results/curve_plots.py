@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from msmjax._inference.cohort import Labels
 from msmjax._results.figures import line_style, panel_grid, plain, shared_legend
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import BarContainer
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 # Below this many points, each is large and the groups stand side by side.
 _FEW_POINTS = 20
@@ -44,7 +48,7 @@ class Chart:
     follow_up: float | Mapping[tuple, float] | None = None
 
 
-def parts(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+def parts(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[Labels, pd.DataFrame]]:
     """The frame split by some columns, in order of appearance."""
     if not columns:
         return [({}, frame)]
@@ -52,7 +56,7 @@ def parts(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[dict[str, A
     return [(dict(zip(columns, key, strict=True)), part) for key, part in grouped]
 
 
-def caption(labels: dict[str, Any]) -> str:
+def caption(labels: Mapping[str, object]) -> str:
     text = {k: f"{v:.10g}" if isinstance(v, float) else str(v) for k, v in labels.items()}
     arrow = [f"{text.pop('from_state')} → {text.pop('to_state')}"] if "to_state" in text else []
     return ", ".join(arrow + [f"{name} = {value}" for name, value in text.items()])
@@ -78,32 +82,33 @@ def _to_end(rows: pd.DataFrame, chart: Chart, groups: Sequence[str]) -> pd.DataF
     return pd.concat([rows, rows.iloc[-1:].assign(**{chart.x: end})])
 
 
-def _draw_points(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, shift: float = 0) -> Any:
+def _draw_points(
+    panel: "Axes", rows: pd.DataFrame, x: str, style: dict, shift: float = 0
+) -> "Line2D":
     """Estimates with their limits, drawn `shift` inches to the right of their place."""
     from matplotlib.transforms import offset_copy
 
     figure: Any = panel.figure
     colour, few = style["color"], len(rows) < _FEW_POINTS
     marker = _MARKERS[style["linestyle"]]
-    artists: list[Any] = [panel.plot(rows[x], rows["estimate"], marker, color=colour)[0]]
-    artists[0].set_markersize(4 if few else 2.5)
+    (points,) = panel.plot(rows[x], rows["estimate"], marker, color=colour, ms=4 if few else 2.5)
+    artists: list[Artist] = [points]
     for prefix, alpha in (("", 0.6 if few else 0.35), ("band_", 0.2)):
         if f"{prefix}lower" in rows:
             limits = [rows[prefix + side].to_numpy() for side in ("lower", "upper")]
             artists.append(panel.vlines(rows[x], *limits, color=colour, alpha=alpha))
     for artist in artists if few and shift else ():
         artist.set_transform(offset_copy(panel.transData, figure, shift, 0))
-    return artists[0]
+    return points
 
 
-def _draw_curve(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, steps: bool) -> Any:
-    step: Any = "post" if steps else None
+def _draw_curve(panel: "Axes", rows: pd.DataFrame, x: str, style: dict, steps: bool) -> "Line2D":
+    step: Literal["post"] | None = "post" if steps else None
     for prefix, alpha in (("", 0.2), ("band_", 0.1)):
         if f"{prefix}lower" in rows:
             lower, upper = rows[f"{prefix}lower"], rows[f"{prefix}upper"]
-            panel.fill_between(
-                rows[x], lower, upper, step=step, alpha=alpha, color=style["color"], lw=0
-            )
+            colour = style["color"]
+            panel.fill_between(rows[x], lower, upper, step=step, alpha=alpha, color=colour, lw=0)
     drawstyle = "steps-post" if step else "default"
     return panel.plot(rows[x], rows["estimate"], drawstyle=drawstyle, linewidth=1.4, **style)[0]
 
@@ -151,7 +156,7 @@ def plot_curves(
 
 def _stack_bars(
     panel: "Axes", times: np.ndarray, layers: Sequence[np.ndarray], colours: Sequence[str]
-) -> list[Any]:
+) -> list["BarContainer"]:
     """A narrow bar at each time, so that nothing is drawn where nothing was estimated."""
     span = np.ptp(times) or times[0] or 1
     width = min(0.7 * np.diff(times).min(initial=np.inf), 0.06 * span)
@@ -170,12 +175,13 @@ def plot_stacked(frame: pd.DataFrame, title: str, chart: Chart, groups: Sequence
     """The share in each state, stacked, with a panel per group: areas, or bars at chosen times."""
     by_group = parts(frame, groups)
     figure, panels = panel_grid(len(by_group), title, share_y=True)
-    legend: dict[str, Any] = {}
+    legend: dict[str, object] = {}
     for panel, (name, rows) in zip(panels, by_group, strict=False):
         states = parts(rows, ["state"])
         colours = [line_style(index)["color"] for index in range(len(states))]
         curves = [_to_end(x, chart, groups) if chart.whole_curves else x for _, x in states]
         layers, times = [x["estimate"].to_numpy() for x in curves], curves[0]["time"].to_numpy()
+        areas: Sequence[object]
         if chart.whole_curves and len(times) > 1:
             areas = panel.stackplot(times, *layers, step="post", colors=colours, alpha=0.85, lw=0)
             panel.margins(x=0)

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from msmjax._results.curve_plots import Chart, plot_curves, plot_stacked
-from msmjax._results.result import Result
+from msmjax._results.result import MOST_PRINTED_ROWS, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_PRINTED_ROWS = 60
 
 
 class Estimates(Result):
@@ -55,14 +53,14 @@ class Estimates(Result):
     def _excerpt(self) -> pd.DataFrame:
         """Every curve at a few of its points, spread over the axis."""
         frame, axis = self._frame, self._chart.x
-        if len(frame) <= _MOST_PRINTED_ROWS or axis is None:
+        if len(frame) <= MOST_PRINTED_ROWS or axis is None:
             return super()._excerpt()
         group = frame.groupby(self._groups or np.zeros(len(frame)), sort=False, observed=True)[axis]
         rank, points = group.rank(method="dense"), group.transform("nunique")
         curves = (rank == 1).sum()
-        shown = np.clip(_MOST_PRINTED_ROWS // curves, 1, 5)
+        shown = np.clip(MOST_PRINTED_ROWS // curves, 1, 5)
         chosen = rank * shown // points > (rank - 1) * shown // points
-        return frame[chosen].head(3 * _MOST_PRINTED_ROWS)
+        return frame[chosen].head(3 * MOST_PRINTED_ROWS)
 
 
 class Occupation(Estimates):

@@ -53,10 +53,6 @@ def shared_legend(figure: "Figure", entries: dict[str, Any]) -> None:
     if len(entries) > 1:
         longest = max(len(label) for label in entries)
         fitting = max(1, int(figure.get_figwidth() * 11 / (longest + 8)))
-        figure.legend(
-            list(entries.values()),
-            [plain(label) for label in entries],
-            loc="outside lower center",
-            ncols=min(len(entries), fitting),
-            frameon=False,
-        )
+        handles, labels = list(entries.values()), [plain(label) for label in entries]
+        n_columns = min(len(entries), fitting)
+        figure.legend(handles, labels, loc="outside lower center", ncols=n_columns, frameon=False)

@@ -1,21 +1,81 @@
-"""Estimates on a grid of two gap times."""
+"""Estimates on a grid of two gap times, and their heat maps and contours."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from msmjax._results.curve_plots import parts, plot_curves
+from msmjax._base.choices import GapPlotStyle
+from msmjax._results.curve_plots import Chart, caption, parts, plot_curves
 from msmjax._results.estimates import Estimates
-from msmjax._results.surface_plots import plot_surfaces
+from msmjax._results.figures import panel_grid, plain
+from msmjax._results.result import MOST_PRINTED_ROWS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STYLES = ("curves", "contour", "heatmap")
+if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+_MOST_PANELS = 36
 _MOST_CURVES = 6
-_MOST_PRINTED_ROWS = 60
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    """A distribution function keeps its value up to the next point."""
+    return np.append(values, values[-1] + np.median(np.diff(values)))
+
+
+def plot_surfaces(
+    frame: pd.DataFrame, title: str, chart: Chart, groups: Sequence[str], *, contour: bool
+) -> "Figure":
+    """All panels share one colour scale; a difference has one that is centred on 0.
+
+    Unless the grid holds every step of the estimate, a heat map colours its points alone, and
+    contours show the points between which they are interpolated.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    if "x" in frame:
+        frame = frame[np.isfinite(frame["x"]) & np.isfinite(frame["y"])]
+    if "x" not in frame or min(frame["x"].nunique(), frame["y"].nunique()) < 2:
+        raise ValueError("A map needs at least two finite values of x and of y. Plot curves.")
+    by_group = parts(frame, groups)
+    if len(by_group) > _MOST_PANELS:
+        raise ValueError(
+            f"A map would have {len(by_group):,} panels, and the limit is {_MOST_PANELS}. "
+            "Plot curves, or estimate for fewer groups or covariate values."
+        )
+    low, high = min(frame["estimate"].min(), 0), max(frame["estimate"].max(), 1e-3)
+    if chart.floor is None:
+        low, high = -max(-low, high), max(-low, high)
+    colours = "RdBu_r" if chart.floor is None else "viridis"
+    figure, panels = panel_grid(len(by_group), title, share_y=True)
+    whole = chart.whole_curves and chart.whole_overlays
+    painted: ScalarMappable
+    for panel, (name, rows) in zip(panels, by_group, strict=True):
+        table = rows.pivot(index="y", columns="x", values="estimate")
+        x, y, values = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
+        across, up = np.meshgrid(x, y)
+        panel.grid(False)
+        if contour:
+            levels = MaxNLocator(10).tick_values(low, high)
+            painted = panel.contourf(x, y, values, levels=levels, cmap=colours)
+            if not whole:
+                panel.scatter(across, up, s=1, c="black", lw=0, rasterized=True)
+        elif not whole:
+            side = np.clip(150 / max(len(x), len(y)), 2.5, 14)
+            style: Any = {"vmin": low, "vmax": high, "cmap": colours, "lw": 0, "rasterized": True}
+            painted = panel.scatter(across, up, side**2, values, marker="s", **style)
+        else:
+            painted = panel.pcolormesh(
+                _edges(x), _edges(y), values, vmin=low, vmax=high, cmap=colours, rasterized=True
+            )
+        panel.set(title=plain(caption(name)), xlabel="first gap, x", ylabel="second gap, y")
+    figure.colorbar(painted, ax=panels, label=plain(chart.y_label))
+    return figure
 
 
 def _thinned(frame: pd.DataFrame, column: str, most: int) -> pd.DataFrame:
@@ -33,7 +93,7 @@ class GapEstimates(Estimates):
     def _distinct(self, column: str | None) -> int:
         return self._frame[column].nunique() if column in self._frame else 1
 
-    def plot(self, *, along: str | None = None, style: str | None = None) -> "Figure":
+    def plot(self, *, along: str | None = None, style: GapPlotStyle | None = None) -> "Figure":
         """Curves with their limits, or a map of the grid with a panel per group.
 
         Args:
@@ -44,8 +104,9 @@ class GapEstimates(Estimates):
         """
         chart, frame, n_x, n_y = self._chart, self._frame, self._distinct("x"), self._distinct("y")
         axes = [name for name in ("y", "x", chart.given) if name in frame]
-        if style not in (None, *_STYLES):
-            raise ValueError(f"style={style!r} is unknown. Use one of {', '.join(_STYLES)}.")
+        styles = get_args(GapPlotStyle)
+        if style not in (None, *styles):
+            raise ValueError(f"style={style!r} is unknown. Use one of {', '.join(styles)}.")
         if along not in (None, *axes):
             raise ValueError(f"along={along!r} must be one of {', '.join(map(str, axes))}.")
         if style is None:
@@ -74,10 +135,10 @@ class GapEstimates(Estimates):
     def _excerpt(self) -> pd.DataFrame:
         """Every group at a few values of x and y."""
         frame = self._frame
-        if len(frame) <= _MOST_PRINTED_ROWS:
+        if len(frame) <= MOST_PRINTED_ROWS:
             return frame
         n_x, n_y = self._distinct("x"), self._distinct("y")
-        room = max(_MOST_PRINTED_ROWS * n_x * n_y // len(frame), 1)
+        room = max(MOST_PRINTED_ROWS * n_x * n_y // len(frame), 1)
         shown_x = min(n_x, max(int(room**0.5), room // n_y), 5)
         shown = _thinned(_thinned(frame, "x", shown_x), "y", min(room // shown_x, 10))
-        return shown.head(3 * _MOST_PRINTED_ROWS)
+        return shown.head(3 * MOST_PRINTED_ROWS)

@@ -47,10 +47,8 @@ class Influence(Result):
         figure, (panel,) = panel_grid(1, self.title)
         figure.set_size_inches(8, 1.5 + 0.24 * len(top))
         keys = top.columns[1 : top.columns.get_loc("influence")]
-        labels = [
-            plain(f"{name}: {caption(cell)}")
-            for name, cell in zip(top["id"], top[keys].to_dict("records"), strict=True)
-        ]
+        cells = zip(top["id"], top[keys].to_dict("records"), strict=True)
+        labels = [plain(f"{name}: {caption(cell)}") for name, cell in cells]
         panel.barh(range(len(top)), top["influence"], color=line_style(0)["color"])
         panel.set_yticks(range(len(top)), labels, fontsize="small")
         panel.invert_yaxis()

@@ -8,19 +8,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from msmjax._results.saving import (
-    FIGURE_SUFFIXES,
-    csv_text,
-    json_text,
-    save_figure,
-    save_frame,
-    visible,
-)
+from msmjax._results import saving
+from msmjax._results.saving import visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PRINTED_ROWS = 60
+MOST_PRINTED_ROWS = 60
 
 
 def _number(value: float) -> str:
@@ -53,11 +47,11 @@ class Result:
 
     def to_csv(self) -> str:
         """The whole table as text. A label that a spreadsheet would run gets an apostrophe."""
-        return csv_text(self._frame) or ""
+        return saving.csv_text(self._frame) or ""
 
     def to_json(self) -> str:
         """The whole table as a list of rows, with null for NaN."""
-        return json_text(self._frame)
+        return saving.json_text(self._frame)
 
     def plot(self) -> "Figure":
         raise ValueError(f"There is no plot for this result: {self.title}.")
@@ -68,14 +62,14 @@ class Result:
         The file appears whole or not at all. One that exists keeps its permissions and its
         owner, and a link is written through.
         """
-        if Path(path).suffix.lower() in FIGURE_SUFFIXES:
-            save_figure(self.plot(), Path(path))
+        if Path(path).suffix.lower() in saving.FIGURE_SUFFIXES:
+            saving.save_figure(self.plot(), Path(path))
         else:
-            save_frame(self._frame, Path(path))
+            saving.save_frame(self._frame, Path(path))
 
     def _excerpt(self) -> pd.DataFrame:
         """The rows to print."""
-        return self._frame.head(_MOST_PRINTED_ROWS)
+        return self._frame.head(MOST_PRINTED_ROWS)
 
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         shown, whole = self._excerpt(), self._frame

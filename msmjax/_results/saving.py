@@ -6,7 +6,7 @@ import re
 import zipfile
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -61,7 +61,7 @@ def _refuse_text(frame: pd.DataFrame, pattern: re.Pattern[str], problem: str) ->
             raise ValueError(f"Column {name!r} has the text {text[:60]!r}, {problem}")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     runs = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if runs else value
@@ -103,15 +103,11 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
         "and a cell of a sheet holds no control character and at most 32,767 characters. "
         "Change the text, or write .csv, .json or .parquet instead.",
     )
-    long_ids = [
-        name
-        for name, column in frame.items()
-        if column.dtype.kind in "iu" and (column.abs() >= _TOO_MANY_DIGITS).any()
-    ]
+    whole = {name: column for name, column in frame.items() if column.dtype.kind in "iu"}
+    long_ids = [name for name, column in whole.items() if (column.abs() >= _TOO_MANY_DIGITS).any()]
     with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as writer:
-        frame.astype(dict.fromkeys(long_ids, "string")).to_excel(
-            writer, index=False, sheet_name="result"
-        )
+        frame = frame.astype(dict.fromkeys(long_ids, "string"))
+        frame.to_excel(writer, index=False, sheet_name="result")
         for row in writer.sheets["result"].iter_rows():
             for cell in row:
                 if cell.data_type in ("f", "e"):
@@ -122,10 +118,8 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
 
 def _escape_returns(workbook: Path) -> None:
     """XML reads a bare carriage return as a line feed."""
-    with (
-        zipfile.ZipFile(io.BytesIO(workbook.read_bytes())) as old,
-        zipfile.ZipFile(workbook, "w") as new,
-    ):
+    written = io.BytesIO(workbook.read_bytes())
+    with zipfile.ZipFile(written) as old, zipfile.ZipFile(workbook, "w") as new:
         for member in old.infolist():
             has_cells = member.filename.startswith(("xl/worksheets/", "xl/sharedStrings"))
             content = old.read(member)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from msmjax._results.curve_plots import Chart, plot_curves
-from msmjax._results.result import Result
+from msmjax._results.result import MOST_PRINTED_ROWS, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,9 +39,9 @@ class Sensitivity(Result):
         if self._tipping is not None:
             return self._tipping
         frame, values = self._frame, self._frame[self._parameter]
-        if len(frame) > 60:
+        if len(frame) > MOST_PRINTED_ROWS:
             frame = frame[values.isin([values.min(), 0, values.max()])]
-        return frame.head(180)
+        return frame.head(3 * MOST_PRINTED_ROWS)
 
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         table, footer = super()._printed()
@@ -56,13 +56,9 @@ class Sensitivity(Result):
     def plot(self) -> "Figure":
         """A panel per transition, with the parameter on the axis; groups and times overlaid."""
         frame, compared = self._frame, self._tipping is not None
-        chart = Chart(
-            self._parameter,
-            "difference in probability" if compared else "estimate",
-            panels=("from_state", "to_state"),
-            floor=None,
-            whole_curves=False,
-        )
+        label = "difference in probability" if compared else "estimate"
+        panels = "from_state", "to_state"
+        chart = Chart(self._parameter, label, panels=panels, floor=None, whole_curves=False)
         keys = list(frame.columns[: frame.columns.get_loc("from_state")])
         figure = plot_curves(frame, self.title, chart, keys)
         for panel in figure.axes if compared else ():

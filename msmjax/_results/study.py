@@ -1,24 +1,86 @@
-"""The result of a simulation study."""
+"""The result of a simulation study, and its plots."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from msmjax._base.choices import StudyStatistic
 from msmjax._base.errors import FitWarning, warn
-from msmjax._inference.quantiles import quantiles
-from msmjax._results.result import Result
-from msmjax._results.study_plots import plot_statistic, plot_study
-from msmjax._results.study_statistics import Outcome, Table
+from msmjax._inference.replicate_summary import quantiles
+from msmjax._results.curve_plots import caption, parts
+from msmjax._results.figures import line_style, panel_grid, plain, shared_legend
+from msmjax._results.result import MOST_PRINTED_ROWS, Result
+from msmjax._results.study_statistics import Outcome, StatisticsByName
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PRINTED_ROWS = 60
-_STATISTICS = ("bias", "variance", "mse", "l1", "undefined", "efficiency", "coverage", "width")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+_MOST_PANELS = 64
+
+
+def _panels(
+    frame: pd.DataFrame, title: str, axis: str, keys: Sequence[str], label: str
+) -> tuple["Figure", list[tuple["Axes", pd.DataFrame]]]:
+    curves = parts(frame, keys)
+    if len(curves) > _MOST_PANELS:
+        raise ValueError(f"{len(curves):,} curves are too many for one plot. Use to_frame().")
+    per_row = len(curves) // len(parts(frame, keys[:1]))
+    figure, panels = panel_grid(len(curves), title, columns=per_row if 1 < per_row <= 6 else None)
+    figure.supylabel(label, fontsize="medium")
+    for panel, (labels, _) in zip(panels, curves, strict=True):
+        panel.set_title(plain(caption(labels)), fontsize="medium")
+        panel.set_xlabel(plain(axis))
+    return figure, [(panel, rows) for panel, (_, rows) in zip(panels, curves, strict=True)]
+
+
+def _by_method(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+    for index, (method, own) in enumerate(rows.groupby("method", sort=False)):
+        yield str(method), own, line_style(index) | {"marker": "o" if len(own) < 4 else None}
+
+
+def plot_study(
+    frame: pd.DataFrame, title: str, axis: str, keys: Sequence[str], level: float
+) -> "Figure":
+    label = f"Mean and {100 * level:g}% oscillation limits"
+    figure, panels = _panels(frame, title, axis, keys, label)
+    entries = {}
+    for panel, rows in panels:
+        for method, own, style in _by_method(rows):
+            (entries[method],) = panel.plot(own[axis], own["mean"], **style)
+            thin: dict[str, Any] = style | {"linewidth": 0.7, "marker": style["marker"] and "_"}
+            panel.plot(own[axis], own[["lower", "upper"]], **thin)
+        if own["truth"].notna().any():
+            cross = style["marker"] and "x"
+            (entries["true value"],) = panel.plot(
+                own[axis], own["truth"], color="black", linestyle=":", marker=cross
+            )
+    shared_legend(figure, entries)
+    return figure
+
+
+def plot_statistic(
+    frame: pd.DataFrame, title: str, axis: str, keys: Sequence[str], statistic: str
+) -> "Figure":
+    has_error = f"{statistic}_se" in frame
+    label = f"{statistic} ± 2 Monte Carlo errors" if has_error else statistic
+    figure, panels = _panels(frame, title, axis, keys, label)
+    entries = {}
+    for panel, rows in panels:
+        for method, own, style in _by_method(rows):
+            values = own[statistic]
+            (entries[method],) = panel.plot(own[axis], values, **style)
+            if has_error:
+                margin, shade = 2 * own[f"{statistic}_se"], {"color": style["color"], "alpha": 0.2}
+                panel.fill_between(own[axis], values - margin, values + margin, lw=0, **shade)
+    shared_legend(figure, entries)
+    return figure
 
 
 class Study(Result):
@@ -33,7 +95,7 @@ class Study(Result):
         about: str,
         limits: str | None,
         methods: Sequence[str],
-        labels: dict[str, Any],
+        labels: dict[str, np.ndarray],
         axis: str,
         width: Float[np.ndarray, " cell"],
         outcomes: Sequence[Outcome],
@@ -44,9 +106,11 @@ class Study(Result):
         frame = self._stacked(labels, [o.pointwise(limits=self._has_limits) for o in outcomes])
         super().__init__(title, frame, [about, *filter(None, [limits]), *self._findings()])
 
-    def _stacked(self, labels: dict[str, Any], tables: Sequence[Table]) -> pd.DataFrame:
+    def _stacked(
+        self, labels: dict[str, np.ndarray], tables: Sequence[StatisticsByName]
+    ) -> pd.DataFrame:
         """Rows run through the methods, then the sample sizes, then the labels."""
-        shape = (len(self._methods), len(tables), len(next(iter(labels.values()))))
+        shape = (len(self._methods), len(tables), len(next(iter(labels.values()), [None])))
         method, size, row = np.indices(shape).reshape(3, -1)
         columns = {"method": pd.Index(self._methods)[method]}
         columns["n"] = np.array([outcome.n for outcome in self._outcomes])[size]
@@ -75,11 +139,13 @@ class Study(Result):
     @cached_property
     def _integrated(self) -> pd.DataFrame:
         labels = {name: values for name, values in self._labels.items() if name != self._axis}
-        curve = pd.DataFrame(labels).groupby(list(labels), sort=False).ngroup().to_numpy()
+        curve = np.zeros(len(self._width), int)
+        if labels:
+            curve = pd.DataFrame(labels).groupby(list(labels), sort=False).ngroup().to_numpy()
         first = np.unique(curve, return_index=True)[1]
         uncertain = None
         if self._has_limits:
-            at_s = self._axis == "time" and self._labels["time"] == self._labels["s"]
+            at_s = self._axis == "time" and self._labels["time"] == self._labels.get("s")
             uncertain = ~np.broadcast_to(at_s, curve.shape)
         tables = [outcome.integrated(curve, self._width, uncertain) for outcome in self._outcomes]
         return self._stacked({name: values[first] for name, values in labels.items()}, tables)
@@ -104,7 +170,7 @@ class Study(Result):
             tables.append({"lower": limits[..., 0], "upper": limits[..., 1]})
         return self._stacked(self._labels, tables)
 
-    def plot(self, *, statistic: str | None = None, n: int | None = None) -> "Figure":
+    def plot(self, *, statistic: StudyStatistic | None = None, n: int | None = None) -> "Figure":
         """The truth, and each method's mean and oscillation limits: a panel per curve.
 
         Args:
@@ -112,7 +178,7 @@ class Study(Result):
             n: The sample size to show; by default the largest.
         """
         sizes = [outcome.n for outcome in self._outcomes]
-        choices = [name for name in _STATISTICS if name in self._frame]
+        choices = [name for name in get_args(StudyStatistic) if name in self._frame]
         if n not in (None, *sizes):
             raise ValueError(f"n={n!r} is not in the study, which has {sizes}.")
         if statistic not in (None, *choices):
@@ -125,7 +191,7 @@ class Study(Result):
         return plot_study(frame, title, self._axis, keys, self._level)
 
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
-        if len(self._frame) <= _MOST_PRINTED_ROWS or np.isnan(self._width).all():
+        if len(self._frame) <= MOST_PRINTED_ROWS or np.isnan(self._width).all():
             table, footer = Result("", _brief(self._frame))._printed()
             return table, [*footer, "to_frame() or --out adds the Monte Carlo errors."]
         table, _ = Result("", _brief(self._integrated))._printed()

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from msmjax._studies.totals import Totals
 
-Table = dict[str, Float[np.ndarray, "method row"]]
+StatisticsByName = dict[str, Float[np.ndarray, "method row"]]
 # Below this, an error is rounding: estimate and truth are equal, as at t = s.
 _NO_ERROR = 1e-13
 
@@ -32,7 +32,7 @@ class Outcome:
     replicates: int
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def pointwise(self, *, limits: bool) -> Table:
+    def pointwise(self, *, limits: bool) -> StatisticsByName:
         total, count = self.totals.of, self.totals.of("defined")
         names = ("error", "error2", "error3", "error4", "absolute")
         m1, m2, m3, m4, l1 = (total(name) / count for name in names)
@@ -73,7 +73,7 @@ class Outcome:
         curve: Int[np.ndarray, " cell"],
         width: Float[np.ndarray, " cell"],
         uncertain: Bool[np.ndarray, " cell"] | None,
-    ) -> Table:
+    ) -> StatisticsByName:
         """Sums along each curve. With limits, `uncertain` marks the cells to average them over.
 
         The errors need the covariance between points, so they take the spread of each

@@ -1,13 +1,16 @@
 """A folder of finished chunks: `study.json`, and an .npz file without pickle for each chunk."""
 
+import dataclasses
 import hashlib
 import json
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
 from pathlib import Path
 from typing import IO, Any
 
+import jax
 import numpy as np
 
 from msmjax._base.errors import DataWarning, listed, warn
@@ -15,10 +18,69 @@ from msmjax._base.writing import atomically
 from msmjax._studies.job import Job
 from msmjax._studies.totals import FITS, INTERVALS, MOMENTS, Kept, Totals
 
+_LONGEST_LIST = 64
 FORMAT, VERSION = "msmjax-study", 1
 _MANIFEST = "study.json"
 _CHUNK = re.compile(r"n(\d+)-(\d+)-(\d+)\.npz")
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
+
+
+def _is_ours(value: object) -> bool:
+    home = getattr(value, "__module__", None) or type(value).__module__
+    return home.partition(".")[0] == "msmjax"
+
+
+def _default(field: dataclasses.Field) -> object:
+    make = field.default_factory
+    return field.default if make is dataclasses.MISSING else make()
+
+
+class Describer:
+    """Describes scenarios and estimators in plain data that later releases describe alike.
+
+    It gives public class names and parameter values. An option at its default is left out, so that
+    a class can gain options.
+    Users' code cannot be described, and `saw_code` says if there was any.
+    """
+
+    def __init__(self) -> None:
+        self.saw_code = False
+
+    def __call__(self, value: object) -> object:
+        if value is None or isinstance(value, bool | str):
+            return value
+        if isinstance(value, Integral) and abs(int(value)) > 2**53:
+            # As a float, such a seed would equal its neighbours.
+            return str(value)
+        if isinstance(value, Real | np.ndarray | np.generic | jax.Array):
+            return self._numbers(np.asarray(value))
+        if isinstance(value, Mapping):
+            return sorted(([self(key), self(item)] for key, item in value.items()), key=str)
+        if isinstance(value, list | tuple):
+            return [self(item) for item in value]
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            return self._object(value)
+        self.saw_code = True
+        return "code"
+
+    def _numbers(self, values: np.ndarray) -> object:
+        if values.dtype.kind not in "biuf":
+            return values.astype(str).tolist()
+        if values.size > _LONGEST_LIST or not np.isfinite(values).all():
+            return {"sha256": hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()}
+        return values.astype(float).tolist()
+
+    def _object(self, value: Any) -> dict[str, object]:
+        self.saw_code |= not _is_ours(value)
+        described = {"type": getattr(value, "public_name", type(value).__name__)}
+        for field in dataclasses.fields(value):
+            own, default = self(getattr(value, field.name)), _default(field)
+            if default is dataclasses.MISSING or own != Describer()(default):
+                described[field.name.lstrip("_")] = own
+        if hasattr(value, "function") and _is_ours(value):
+            # The wrapper of a user's function is no part of the study.
+            described["type"] = "function"
+        return described
 
 
 def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
@@ -27,13 +89,13 @@ def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
         fill(file)
 
 
-def _agree(ours: Any, theirs: Any) -> bool:
+def _agree(ours: object, theirs: object) -> bool:
     ours, theirs = np.array(ours, float), np.array(theirs, float)
     return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, study: dict[str, Any], probe: list[float | None]) -> None:
+    def __init__(self, folder: Path, study: dict[str, object], probe: list[float | None]) -> None:
         """`study` must equal the folder's; `probe`, what users' code gave, agree to rounding."""
         self.folder, manifest = folder, folder / _MANIFEST
         self.digest = hashlib.sha256(json.dumps(study, sort_keys=True).encode()).hexdigest()
@@ -50,7 +112,7 @@ class Checkpoint:
         content = {"format": FORMAT, "version": VERSION, "study": study, "probe": probe}
         _write(manifest, lambda file: file.write(json.dumps(content, indent=1).encode() + b"\n"))
 
-    def _check(self, manifest: Path, study: dict[str, Any], probe: list[float | None]) -> None:
+    def _check(self, manifest: Path, study: dict[str, object], probe: list[float | None]) -> None:
         try:
             stored = json.loads(manifest.read_bytes())
             is_newer = stored["format"] != FORMAT or stored["version"] > VERSION
@@ -87,7 +149,7 @@ class Checkpoint:
         _write(path, lambda file: np.savez(file, study=self.digest, **arrays))
 
     def _load(self, path: Path, job: Job, replicates: range) -> Totals:
-        totals = Totals.empty(len(job.design.fits), job.n_cells)
+        totals = Totals.empty(len(job.statistics), job.n_cells)
         n_kept = min(max(job.n_kept - replicates.start, 0), len(replicates))
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
 

@@ -1,20 +1,124 @@
 """Hands chunks to local threads, a Dask client or any `concurrent.futures` executor."""
 
+import asyncio
+import logging
+import sys
 import threading
+import traceback
+import weakref
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from msmjax._backend.threads import in_threads, n_workers
 from msmjax._studies.job import Job, run_chunk
-from msmjax._studies.lost_workers import is_cut_off
 from msmjax._studies.totals import Totals
 
-Chunk = tuple[Job, range]
+Portion = tuple[Job, range]
 # Enough of a queue for an adaptive cluster to see that it should grow.
 _LEAST_WAITING = 256
 # Array elements of the work in one chunk: about a second on one core.
 _WORK_PER_CHUNK = 10_000_000
+
+
+class SchedulerLost(ConnectionError, CancelledError):
+    """Dask itself raises a CancelledError, which callers may be catching."""
+
+
+def is_cut_off(executor: Any) -> bool:
+    """Whether this is a Dask client without a scheduler, whose futures may never end."""
+    if not hasattr(executor, "scheduler_comm"):
+        return False
+    stream = executor.scheduler_comm
+    return executor.status != "running" or stream is None or stream.closed()
+
+
+def _what_is_kept(checkpoint: Path | None) -> str:
+    if checkpoint is None:
+        return (
+            "Nothing is kept without a checkpoint: run the study again with checkpoint=FOLDER "
+            "(--checkpoint FOLDER), so that it can resume."
+        )
+    return f"Finished chunks are kept in {checkpoint}: run the same study again to resume it."
+
+
+def _workers_lost(killed: Exception, message: str) -> Exception:
+    """Still Dask's own error, for callers who catch that; Dask is imported only when in use."""
+
+    class WorkersLost(SchedulerLost, type(killed)):  # type: ignore[misc]
+        def __str__(self) -> str:
+            return message
+
+    error = WorkersLost()
+    error.args = killed.args
+    return error
+
+
+@contextmanager
+def _without_logged_tracebacks(executor: Any) -> Iterator[None]:
+    """Dask logs a long traceback for each broken connection, also while the client closes."""
+    if not hasattr(executor, "scheduler_comm"):
+        yield
+        return
+    client, dask = weakref.ref(executor), sys.modules["distributed"]
+    broken = (dask.comm.CommClosedError, CancelledError, asyncio.CancelledError)
+    loggers = [logging.getLogger(name) for name in ("distributed.client", "tornado.application")]
+
+    def is_news(record: logging.LogRecord) -> bool:
+        _, error, trace = record.exc_info or (None, None, None)
+        if not isinstance(error, broken) or (ours := client()) is None:
+            return True
+        owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(trace))
+        return all((x.client if isinstance(x, dask.Future) else x) is not ours for x in owners)
+
+    for logger in loggers:
+        logger.addFilter(is_news)
+    try:
+        yield
+    except SchedulerLost:
+        # More are still to come. The filter drops those of this client alone.
+        loggers = []
+        raise
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_news)
+
+
+@contextmanager
+def losses_explained(executor: Any, checkpoint: Path | None) -> Iterator[None]:
+    with _without_logged_tracebacks(executor), _in_one_line(executor, checkpoint):
+        yield
+
+
+@contextmanager
+def _in_one_line(executor: Any, checkpoint: Path | None) -> Iterator[None]:
+    """Errors of the study's own code pass as they are."""
+    try:
+        yield
+    except Exception as error:
+        kept, dask = _what_is_kept(checkpoint), sys.modules.get("distributed")
+        if isinstance(error, BrokenExecutor):
+            message = f"A worker of the pool died, perhaps for lack of memory. {kept}"
+            raise type(error)(message) from None
+        if dask and isinstance(error, dask.KilledWorker):
+            message = f"Dask's workers died again and again, perhaps for lack of memory. {kept}"
+            raise _workers_lost(error, message) from None
+        if is_cut_off(executor) or (dask and isinstance(error, dask.comm.CommClosedError)):
+            raise SchedulerLost(
+                f"The Dask scheduler stopped or cannot be reached. {kept}"
+            ) from None
+        if executor is not None and isinstance(error, CancelledError):
+            raise SchedulerLost(f"The executor stopped, or cancelled the study. {kept}") from None
+        raise
 
 
 def check_executor(executor: Any) -> None:
@@ -38,27 +142,27 @@ def _n_slots(executor: Any) -> int:
     return getattr(executor, "_max_workers", None) or n_workers()
 
 
-def split(job: Job, missing: Sequence[range], executor: Any) -> list[Chunk]:
+def split(job: Job, missing: Sequence[range], executor: Any) -> list[Portion]:
     """Chunks of whole batches: a few for each worker, and none that takes long."""
-    size = job.chunk_size
+    size = job.options.chunk_size
     if size is None:
-        work = job.rows * len(job.design.fits) * (1 + (job.n_boot or 0) / 4)
+        work = job.rows * len(job.statistics) * (1 + (job.options.n_boot or 0) / 4)
         share = sum(map(len, missing)) // (4 * _n_slots(executor))
         size, batch = max(min(int(_WORK_PER_CHUNK / work), share), 1), job.batch_size
-        if size > batch or not job.n_boot:
+        if size > batch or not job.options.n_boot:
             size = max(size // batch, 1) * batch
     return [(job, gap[k : k + size]) for gap in missing for k in range(0, len(gap), size)]
 
 
-def run_chunks(chunks: Sequence[Chunk], executor: Any) -> Iterator[tuple[Chunk, Totals]]:
+def run_chunks(chunks: Sequence[Portion], executor: Any) -> Iterator[tuple[Portion, Totals]]:
     """Each chunk with its totals, as it ends. Closing the iterator drops the rest."""
     return _locally(chunks) if executor is None else _submitted(chunks, executor)
 
 
-def _locally(chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Totals]]:
+def _locally(chunks: Sequence[Portion]) -> Iterator[tuple[Portion, Totals]]:
     cancelled = threading.Event()
 
-    def work(index: int) -> tuple[Chunk, Totals]:
+    def work(index: int) -> tuple[Portion, Totals]:
         job, replicates = chunks[index]
         return chunks[index], run_chunk(job, index, replicates, cancelled)
 
@@ -68,10 +172,10 @@ def _locally(chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Totals]]:
         cancelled.set()
 
 
-def _submitted(chunks: Sequence[Chunk], executor: Any) -> Iterator[tuple[Chunk, Totals]]:
+def _submitted(chunks: Sequence[Portion], executor: Any) -> Iterator[tuple[Portion, Totals]]:
     most_waiting = max(_LEAST_WAITING, 4 * _n_slots(executor))
     pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-    waiting: dict[Future, Chunk] = {}
+    waiting: dict[Future, Portion] = {}
     try:
         for index, (job, replicates) in enumerate(chunks):
             waiting[pool.submit(run_chunk, job, index, replicates)] = job, replicates

@@ -7,65 +7,54 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.chunking import plan_chunks
-from msmjax._backend.keys import seed_words
-from msmjax._backend.programs import Packed
-from msmjax._backend.threads import computing, on_each_device
-from msmjax._estimators.presmoothing import FitStatus
+from msmjax._backend.active import Array, computing, on_xla_cpu
+from msmjax._backend.module import tree_map
+from msmjax._backend.sizes import Plan, padded, plan_chunks
+from msmjax._backend.streams import Seed, child_keys, seed_words
+from msmjax._backend.threads import on_each_device
+from msmjax._base.choices import Scale
+from msmjax._core.graph import Graph
+from msmjax._core.statistic import FitStatus, Statistic, Status
+from msmjax._inference.bootstrap import bootstrap
+from msmjax._inference.intervals import with_intervals
+from msmjax._inference.options import Options
+from msmjax._inference.replicate_summary import PerCell, summarise
+from msmjax._inference.task import Resampler, Task
 from msmjax._studies import programs
 from msmjax._studies.drawn_sample import Drawn, Ranks
-from msmjax._studies.draws import data_seed, refuse_faults
-from msmjax._studies.fast import sweeping
-from msmjax._studies.fast.marks import Marks
-from msmjax._studies.programs import Fit, Parts
+from msmjax._studies.fast import sweeps
+from msmjax._studies.fast.marks import BothExits, Marks
+from msmjax._studies.programs import Parts, data_seed, refuse_faults
 from msmjax._studies.totals import MOMENTS, Kept, Totals
 from msmjax.scenarios._base import Scenario
 
-PerCell = Float[np.ndarray, " cell"]
-Limits = Callable[[PerCell, Float[np.ndarray, "cell replicate"]], tuple[PerCell, PerCell]]
 _MEMORY = 2e9
 # A limit that misses the truth by rounding alone covers it, as at t = s.
 _ROUNDING = {"float64": 1e-10, "float32": 1e-6}
 
 
-class Design(NamedTuple):
-    """`centre` has the truth, or 0, for every cell of the target."""
-
-    scenario: Scenario
-    fits: list[Fit]
-    centre: PerCell
-
-
-class _Placed(NamedTuple):
-    """A design on one device."""
-
-    scenario: Packed[Scenario]
-    fits: list[Packed[Fit]]
-    asked: Any
-    centre: Any
-
-
 @dataclass(frozen=True)
 class Job:
-    design: Design
+    scenario: Scenario
+    graph: Graph
+    statistics: list[Statistic]
+    # The truth, or 0, for every cell of a statistic.
+    centre: PerCell
+    scale: Scale
+    options: Options
     n: int
     capacity: int
-    seed: int
-    # Which of the target's cells are rows of the result.
+    # Which of a statistic's cells are rows of the result.
     cells: Int[np.ndarray, " cell"]
     # The estimates of this many replicates are kept whole.
     n_kept: int
     # The length of the largest array of one data set, which sizes the batches.
     rows: int
-    chunk_size: int | None
-    n_boot: int | None
-    limits: Limits
     sweeps: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -76,26 +65,27 @@ class Job:
     @property
     def batch_size(self) -> int:
         """The data sets of one device call."""
-        if jax.default_backend() != "cpu":
+        if not on_xla_cpu():
             size = plan_chunks(self.rows, _MEMORY).chunk_size
         else:
             size = 1 << max(min(160_000 // self.rows, 128).bit_length() - 1, 0)
             # A sweep has few temporaries, and is vectorised only from 32 data sets on.
             size = max(2 * size, 32) if self.sweeps else size
-        return min(size, self.chunk_size or size)
+        return min(size, self.options.chunk_size or size)
 
 
-_placed: OrderedDict[str, list[_Placed]] = OrderedDict()
+# What a job keeps on a device: its scenario, statistics and centre, and who is not padding.
+Placed = tuple[Scenario, list[Statistic], Array, Array]
+_placed: OrderedDict[str, list[Placed]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _design_on_device(job: Job, index: int) -> _Placed:
+def _on_device(job: Job, index: int) -> Placed:
     """A worker keeps its first copy: a function unpickled anew would be compiled anew."""
     with _lock:
         if job.token not in _placed:
-            scenario, fits, centre = job.design
-            packed = Packed.of(scenario), list(map(Packed.of, fits))
-            _placed[job.token] = on_each_device(_Placed(*packed, fits[0].target.asked, centre))
+            present = padded(np.ones(job.n, job.options.precision), job.capacity)
+            _placed[job.token] = on_each_device((job.scenario, job.statistics, job.centre, present))
             while len(_placed) > 16:
                 _placed.popitem(last=False)
         copies = _placed[job.token]
@@ -111,101 +101,96 @@ def run_chunk(
         if cancelled is not None and cancelled.is_set():
             raise CancelledError
 
-    design, size = _design_on_device(job, index), job.batch_size
-    totals = Totals.empty(len(design.fits), job.n_cells)
-    (device,) = design.centre.devices()
-    with computing(), jax.default_device(device):
+    placed, size, devices = _on_device(job, index), job.batch_size, jax.local_devices()
+    totals = Totals.empty(len(job.statistics), job.n_cells)
+    with computing(), jax.default_device(devices[index % len(devices)]):
         for offset in range(0, len(replicates), size):
             carry_on()
-            _run_batch(job, design, index, replicates[offset : offset + size], totals, carry_on)
+            _Batch(job, placed, replicates[offset : offset + size], carry_on).add_to(totals, index)
     return totals
 
 
 class _Batch:
     """The data sets of one device call, put in order when a form is first asked for."""
 
-    def __init__(self, job: Job, design: _Placed, numbers: range) -> None:
-        self.job, self.design, self.count = job, design, len(numbers)
-        first, seed = np.asarray(numbers.start), data_seed(job.seed, job.n)
-        self.paths = programs.draw(design.scenario, job.n, job.batch_size, seed, first)
+    def __init__(self, job: Job, placed: Placed, numbers: range, carry_on: Callable) -> None:
+        self.job, self.numbers, self.count, self.carry_on = job, numbers, len(numbers), carry_on
+        scenario, self.statistics, self.centre, self.present = placed
+        first, seed = np.asarray(numbers.start), data_seed(job.options.seed, job.n)
+        self.paths = programs.draw(scenario, job.n, job.batch_size, seed, first)
 
     @cached_property
-    def general(self) -> tuple[Drawn, Ranks]:
-        graph = self.job.design.fits[0].graph
-        drawn, faults = programs.observe(self.paths, graph, self.job.capacity)
+    def general(self) -> tuple[Drawn, Ranks, Graph, Array]:
+        drawn, faults = programs.observe(self.paths, self.job.graph, self.job.capacity)
         refuse_faults(np.asarray(faults)[: self.count])
-        return drawn, programs.sort(drawn, self.design.asked)
+        return drawn, programs.sort(drawn), self.job.graph, self.present
 
     @cached_property
-    def for_sweeps(self) -> tuple[Any, Marks, Bool[np.ndarray, " data"]]:
-        exits, faults, starts_ill = sweeping.observe(self.paths, self.job.capacity)
+    def for_sweeps(self) -> tuple[BothExits, Marks, Bool[np.ndarray, " data"]]:
+        exits, faults, starts_ill = sweeps.observe(self.paths, self.job.capacity)
         refuse_faults(np.asarray(faults)[: self.count])
-        marks = sweeping.sort(exits, self.design.asked)
+        marks = sweeps.sort(exits, self.job.statistics[0])
         return exits, marks, np.asarray(marks.irregular) | np.asarray(starts_ill)
 
-    def estimate(self, fit: Packed[Fit]) -> tuple[Parts, Any]:
-        if not self.job.sweeps:
-            return programs.estimate(fit, *self.general)
+    @cached_property
+    def seeds(self) -> Seed:
+        """Of each data set's bootstrap."""
+        with computing("numpy"):
+            return child_keys(seed_words(self.job.options.seed, 1, self.job.n), self.numbers)
+
+    def estimate(self, statistic: Statistic) -> tuple[Parts, Status]:
+        if not self.job.sweeps or self.for_sweeps[2].all():
+            return programs.estimate(statistic, *self.general)
         exits, marks, irregular = self.for_sweeps
-        if irregular.all():
-            return programs.estimate(fit, *self.general)
-        swept = sweeping.estimate(fit, exits, marks)
+        swept = sweeps.estimate(statistic, exits, marks)
         if not irregular[: self.count].any():
             return swept
         # Each data set takes its own way, so that its neighbours in the batch do not matter.
-        general = programs.estimate(fit, *self.general)
-        return jax.tree.map(lambda a, b: np.where(irregular, a.T, b.T).T, general, swept)
+        general = programs.estimate(statistic, *self.general)
+        return tree_map(lambda a, b: np.where(irregular, a.T, b.T).T, general, swept)
 
+    def add_to(self, totals: Totals, index: int) -> None:
+        job, count, first, found, kept = self.job, self.count, self.numbers.start, {}, []
+        # Chunks start on different methods, so that threads compile different programs.
+        for method in np.roll(range(len(self.statistics)), index):
+            found[method] = self.estimate(self.statistics[method])
+            self.carry_on()
+        for method, statistic in enumerate(self.statistics):
+            values, status = found[method]
+            reference = found[0][0] if method else None
+            sums = programs.add_up(values, reference, self.centre, np.asarray(count))
+            totals.sums[method, : len(MOMENTS)] += np.asarray(sums)[:, job.cells]
+            flags = np.asarray(status)[:count]
+            failed = flags & FitStatus.NOT_CONVERGED.value
+            totals.fits[method] += np.count_nonzero([flags, failed], axis=1)
+            kept.append(Kept(values, job.cells, min(count, job.n_kept - first)))
+            for position in range(count if job.options.n_boot else 0):
+                terms = self.interval_terms(statistic, position, len(values))
+                totals.sums[method, len(MOMENTS) :] += terms
+        if first < job.n_kept:
+            totals.kept[first] = [run.on_host() for run in kept]
 
-def _run_batch(
-    job: Job, design: _Placed, index: int, batch: range, totals: Totals, carry_on: Callable
-) -> None:
-    count, data = len(batch), _Batch(job, design, batch)
-    # Chunks start on different methods, so that threads compile different programs.
-    found = {}
-    for method in np.roll(range(len(design.fits)), index):
-        found[method] = data.estimate(design.fits[method])
-        carry_on()
-    kept = []
-    for method, fit in enumerate(design.fits):
-        values, status = found[method]
-        sums = programs.add_up(values, found[0][0] if method else None, design.centre, count)
-        totals.sums[method, : len(MOMENTS)] += np.asarray(sums)[:, job.cells]
-        flags = np.asarray(status)[:count]
-        totals.fits[method] += np.count_nonzero([flags, flags & FitStatus.NOT_CONVERGED.value], 1)
-        kept.append(Kept(values, job.cells, min(count, job.n_kept - batch.start)))
-        if not job.n_boot:
-            continue
-        estimates = Kept(values, job.cells, count).estimates()
-        for position, number in enumerate(batch):
-            resampled = _bootstrap(job, design, (fit, *data.general), position, number, carry_on)
-            totals.sums[method, len(MOMENTS) :] += _score(job, estimates[:, position], resampled)
-    if batch.start < job.n_kept:
-        totals.kept[batch.start] = [run.on_host() for run in kept]
-
-
-def _bootstrap(
-    job: Job, design: _Placed, data: tuple, position: int, number: int, carry_on: Callable
-) -> Float[np.ndarray, "cell replicate"]:
-    assert job.n_boot is not None
-    most, seed = plan_chunks(job.rows, _MEMORY).chunk_size, seed_words(job.seed, 1, job.n)
-    size = min(most, 1 << (job.n_boot - 1).bit_length())
-    values = np.empty((job.n_cells, job.n_boot))
-    for first in range(0, job.n_boot, size):
-        carry_on()
-        numbers = np.array([position, number, first])
-        part = np.concatenate(programs.resample(*data, seed, numbers, size))
-        values[:, first : first + size] = part[job.cells, : job.n_boot - first]
-    return values
-
-
-def _score(
-    job: Job, estimate: PerCell, resampled: Float[np.ndarray, "cell replicate"]
-) -> Float[np.ndarray, "sum cell"]:
-    """One data set's terms of `INTERVALS`."""
-    lower, upper = job.limits(estimate, resampled)
-    truth, slack = job.design.centre[job.cells], _ROUNDING[job.design.fits[0].precision]
-    exists = np.isfinite(estimate + lower + upper)
-    covered = exists & (lower - slack <= truth) & (truth <= upper + slack)
-    width = np.where(exists, upper - lower, 0)
-    return np.stack([exists, covered, width, width**2])
+    def interval_terms(
+        self, statistic: Statistic, position: int, n_curves: int
+    ) -> Float[np.ndarray, "sum cell"]:
+        """One data set's terms of `INTERVALS`, from the bootstrap that real data gets."""
+        job, options, n_boot = self.job, self.job.options, self.job.options.n_boot or 0
+        seed = self.seeds[position]
+        data = programs.prepare(statistic, *self.general, np.asarray(position))
+        task = Task(statistic, data, Resampler.of(job.n, job.capacity, seed, options.precision))
+        size = min(plan_chunks(job.rows, _MEMORY).chunk_size, 1 << n_boot.bit_length())
+        # Samples are small here, so the overhead of a call weighs.
+        plan = Plan(size * (parts := min(n_boot // size + 1, 8)), workers=1, parts=parts)
+        drawn = bootstrap(task, len(job.centre) // n_curves, n_boot, plan, self.carry_on)
+        summary = summarise([drawn], n_curves, options)
+        estimate, std_error, *ends = (column[job.cells] for column in summary[:4])
+        # On the log scales, 1e-17 in place of 0 would give an interval from 0 to 1.
+        estimate = estimate.round(14) if job.scale == "probability" else estimate
+        columns = with_intervals(estimate, std_error, job.scale, options, ends)
+        lower, upper, truth = columns["lower"], columns["upper"], job.centre[job.cells]
+        # A standard error needs two replicates that are defined.
+        exists = np.isfinite(estimate + std_error + lower + upper)
+        slack = _ROUNDING[options.precision]
+        covered = exists & (lower - slack <= truth) & (truth <= upper + slack)
+        width = np.where(exists, upper - lower, 0)
+        return np.stack([exists, covered, width, width**2])

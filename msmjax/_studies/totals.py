@@ -1,10 +1,12 @@
 """What is kept of a range of replicates. Its size does not depend on their number."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from msmjax._backend.active import Array
 
 # Sums over the replicates that are defined in a cell. An error is the estimate less the truth,
 # or the estimate itself without one. `paired` multiplies its square by that of the first method.
@@ -20,7 +22,7 @@ Sums = Float[np.ndarray, "method sum cell"]
 class Kept(NamedTuple):
     """Estimates as a device gave them. Most studies never need them put in order."""
 
-    parts: list[Float[Any, "data cell"]]
+    parts: list[Float[Array, "data cell"]]
     cells: Int[np.ndarray, " cell"]
     n_data: int
 

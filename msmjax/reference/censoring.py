@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .graphs import ILLNESS_DEATH, Edges
-from .inputs import Flags, Floats, illness_death_columns, times_from, undefined_rows, weighted
+from .graphs import ILLNESS_DEATH, EdgeList
+from .inputs import Booleans, Floats, illness_death_columns, times_from, undefined_rows, weighted
 from .paths import Path
 
 
@@ -37,7 +37,7 @@ def lin(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """Inverse-probability-of-censoring weights after Lin, Sun and Ying (1999), [time, from, to].
@@ -49,7 +49,7 @@ def lin(
     paths, w = weighted(paths, weights)
     z, e1, total, e = illness_death_columns(paths, edges)
 
-    def mass(time: Floats, event: Floats, among: Callable[[float], Flags], u: float) -> float:
+    def mass(time: Floats, event: Floats, among: Callable[[float], Booleans], u: float) -> float:
         last = time.max(initial=-np.inf)
         if len(time) and u >= last:
             # G may be 0 here. Those who were censored at the very end keep their mass.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, times_from, undefined_rows
 from .landmark import leaving_times, subsamples
 from .paths import Path
@@ -22,7 +22,7 @@ def cs_pl(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The product-limit integral of equations 4 to 7 and 11, [time, from, to].
@@ -50,7 +50,7 @@ def cs(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The ratio estimator of equations 9 to 11, [time, from, to].
@@ -72,7 +72,7 @@ def cs(
 
 
 def _absorption(
-    members: list[Path], w: Floats, times: Floats, edges: Edges
+    members: list[Path], w: Floats, times: Floats, edges: EdgeList
 ) -> tuple[Floats, Floats]:
     """The mass of each subject (equation 4), and equation 11 as [time, to], 0 where transient."""
     total, absorbed = leaving_times(members, set(graphs.transient(edges)))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, times_from
 from .markov import aj
 from .paths import Path
@@ -18,7 +18,7 @@ def nelson_aalen(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """Cumulative hazards over (s, t], [time, from, to] (Andersen et al., 1993, section 4.1).
@@ -37,7 +37,7 @@ def state_occupation(
     paths: Sequence[Path],
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The probability of each state, [time, state] (Datta and Satten, 2001).
@@ -54,7 +54,7 @@ def cumulative_incidence(
     state: int,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The probability of having been in ``state`` by each time, [time].
@@ -80,7 +80,7 @@ def time_in_state(
     s: float,
     horizon: float,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The area under ``aj`` from s to ``horizon``, [from, to]: the restricted mean time.

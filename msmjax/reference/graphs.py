@@ -2,27 +2,27 @@
 
 from collections.abc import Sequence
 
-Edges = Sequence[tuple[int, int]]
+EdgeList = Sequence[tuple[int, int]]
 
-ILLNESS_DEATH: Edges = ((0, 1), (0, 2), (1, 2))
+ILLNESS_DEATH: EdgeList = ((0, 1), (0, 2), (1, 2))
 
 
-def size(edges: Edges) -> int:
+def size(edges: EdgeList) -> int:
     """The number of states."""
     return 1 + max(max(edge) for edge in edges)
 
 
-def transient(edges: Edges) -> list[int]:
+def transient(edges: EdgeList) -> list[int]:
     """The states that can be left."""
     return sorted({source for source, _ in edges})
 
 
-def absorbing(edges: Edges) -> list[int]:
+def absorbing(edges: EdgeList) -> list[int]:
     """The states that cannot be left."""
     return [state for state in range(size(edges)) if state not in transient(edges)]
 
 
-def ancestors(edges: Edges, state: int) -> set[int]:
+def ancestors(edges: EdgeList, state: int) -> set[int]:
     """The states from which ``state`` can be reached."""
     found: set[int] = set()
     for _ in range(size(edges)):
@@ -30,7 +30,7 @@ def ancestors(edges: Edges, state: int) -> set[int]:
     return found
 
 
-def require_progressive(edges: Edges) -> None:
+def require_progressive(edges: EdgeList) -> None:
     """Refuse a graph in which a state can be visited twice."""
     if any(state in ancestors(edges, state) for state in transient(edges)):
         raise ValueError("This estimator needs a progressive graph; aj and lmaj take any.")

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .paths import Path
 
 Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+Booleans = NDArray[np.bool_]
 
 
 def case_weights(weights: ArrayLike | None, n: int) -> Floats:
@@ -47,7 +47,7 @@ def times_from(s: float, times: ArrayLike) -> Floats:
     return t
 
 
-def undefined_rows(times: Floats, edges: Edges) -> Floats:
+def undefined_rows(times: Floats, edges: EdgeList) -> Floats:
     """[time, from, to] for a Markov-free estimator to fill: NaN but for the absorbing rows."""
     p = np.tile(np.eye(graphs.size(edges)), (len(times), 1, 1))
     p[:, graphs.transient(edges)] = np.nan
@@ -55,7 +55,7 @@ def undefined_rows(times: Floats, edges: Edges) -> Floats:
 
 
 def illness_death_columns(
-    paths: Sequence[Path], edges: Edges
+    paths: Sequence[Path], edges: EdgeList
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The papers' Z, e1, T and e, for estimators that need everyone followed from the origin."""
     require_fixed_weights(paths)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, times_from, undefined_rows, weighted
 from .markov import aj, presmoothed_product
 from .paths import Path
@@ -20,7 +20,7 @@ def lm(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The landmark estimator on a progressive graph, [time, from, to].
@@ -38,7 +38,7 @@ def plm(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
     ties: Ties = "grouped",
 ) -> Floats:
@@ -53,7 +53,7 @@ def lmaj(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """Landmark Aalen-Johansen on any graph, [time, from, to] (Putter and Spitoni, 2018)."""
@@ -68,7 +68,7 @@ def plmaj(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
     ties: Ties = "grouped",
 ) -> Floats:
@@ -84,7 +84,7 @@ def plmaj(
 def subsamples(
     paths: Sequence[Path],
     s: float,
-    edges: Edges,
+    edges: EdgeList,
     weights: ArrayLike | None,
     *,
     retrospective: bool = False,
@@ -112,7 +112,7 @@ def _differences(
     paths: Sequence[Path],
     s: float,
     times: ArrayLike,
-    edges: Edges,
+    edges: EdgeList,
     weights: ArrayLike | None,
     *,
     presmooth: bool,

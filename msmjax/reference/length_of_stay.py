@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .paths import Path
 from .stays import observed_stays
 
@@ -15,7 +15,7 @@ from .stays import observed_stays
 def excess_stay(
     paths: Sequence[Path],
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
     weighting: Literal["all", "intermediate", "other"] = "all",
 ) -> float:

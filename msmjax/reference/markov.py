@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, times_from
 from .paths import CENSORED, Path
 from .presmoothing import logistic, multinomial
 from .product_limit import Ties, tied_shares
-from .stays import Stays, observed_stays
+from .stays import StayColumns, observed_stays
 
 
 def aj(
@@ -19,7 +19,7 @@ def aj(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """The product over (s, t] of I + dA, [time, from, to] (Aalen and Johansen, 1978).
@@ -36,7 +36,7 @@ def paj(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
     ties: Ties = "grouped",
 ) -> Floats:
@@ -49,7 +49,9 @@ def paj(
     return presmoothed_product(observed_stays(paths, weights), s, times_from(s, times), edges, ties)
 
 
-def presmoothed_product(stays: Stays, s: float, times: Floats, edges: Edges, ties: Ties) -> Floats:
+def presmoothed_product(
+    stays: StayColumns, s: float, times: Floats, edges: EdgeList, ties: Ties
+) -> Floats:
     """``paj`` with its presmoothers fitted on exactly these stays."""
     if set(edges) == set(ILLNESS_DEATH):
         return _illness_death(stays, s, times, ties)
@@ -67,7 +69,7 @@ def _product_integral(
     return result
 
 
-def _illness_death(stays: Stays, s: float, times: Floats, ties: Ties) -> Floats:
+def _illness_death(stays: StayColumns, s: float, times: Floats, ties: Ties) -> Floats:
     healthy, ill, moved = stays.source == 0, stays.source == 1, stays.target != CENSORED
     w = stays.weight
     m = np.zeros(len(w))
@@ -89,7 +91,7 @@ def _illness_death(stays: Stays, s: float, times: Floats, ties: Ties) -> Floats:
     return p
 
 
-def _any_graph(stays: Stays, s: float, times: Floats, edges: Edges, ties: Ties) -> Floats:
+def _any_graph(stays: StayColumns, s: float, times: Floats, edges: EdgeList, ties: Ties) -> Floats:
     n, w = graphs.size(edges), stays.weight
     ending = np.where(stays.target == CENSORED, n, stays.target)
     regressors = np.column_stack([stays.entry, stays.exit])

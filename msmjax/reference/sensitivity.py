@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, times_from, weighted
 from .paths import CENSORED, Path
 from .stays import observed_stays
@@ -18,7 +18,7 @@ def informative_censoring(
     times: ArrayLike,
     gamma: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """``aj`` with the hazards of the censored multiplied by exp(gamma), [time, from, to].

@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .inputs import Flags, Floats, weighted
+from .inputs import Booleans, Floats, weighted
 from .paths import CENSORED, Path
 
 
 @dataclass(frozen=True)
-class Stays:
+class StayColumns:
     """Columns of shape [stay]. A stay is at risk on (``start``, ``exit``]."""
 
     entry: Floats
@@ -22,7 +22,7 @@ class Stays:
     target: NDArray[np.int_]
     weight: Floats
 
-    def at_risk(self, state: int, u: float) -> Flags:
+    def at_risk(self, state: int, u: float) -> Booleans:
         """Which stays make up the risk set of ``state`` at u."""
         return (self.source == state) & (self.start < u) & (u <= self.exit)
 
@@ -54,7 +54,7 @@ def observed_stays(
     *,
     after: float = -np.inf,
     changing: bool = False,
-) -> Stays:
+) -> StayColumns:
     """The stays that end later than ``after`` and are at risk when they do.
 
     With ``changing``, a stay is cut wherever its subject's weight changes.
@@ -72,4 +72,4 @@ def observed_stays(
                     rows.append((entry, since, until, source, ending, own))
     columns = np.array(rows, float).reshape(-1, 6).T
     entries, starts, exits, sources, targets, w = columns
-    return Stays(entries, starts, exits, sources.astype(int), targets.astype(int), w)
+    return StayColumns(entries, starts, exits, sources.astype(int), targets.astype(int), w)

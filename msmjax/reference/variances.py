@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import graphs
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, times_from, undefined_rows
 from .landmark import leaving_times, subsamples
 from .paths import Path
@@ -19,7 +19,7 @@ def greenwood(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """Greenwood-type variances of ``aj``, [time, from, to] (Andersen et al., 1993, 4.4.17).
@@ -47,7 +47,7 @@ def lm_variance(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
 ) -> Floats:
     """Variances of ``lm`` on the illness-death graph, [time, from, to].

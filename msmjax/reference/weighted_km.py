@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .graphs import ILLNESS_DEATH, Edges
+from .graphs import ILLNESS_DEATH, EdgeList
 from .inputs import Floats, illness_death_columns, times_from, undefined_rows, weighted
 from .paths import Path
 from .presmoothing import logistic
 from .product_limit import Ties, cumulated, masses
 
-Denominator = Literal["margins", "weights"]
+IllDenominator = Literal["margins", "weights"]
 
 # The two margins can cancel exactly, and rounding must not decide whether a row exists.
 ROUNDING = 1e-13
@@ -23,9 +23,9 @@ def kmw(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
-    denominator: Denominator = "margins",
+    denominator: IllDenominator = "margins",
 ) -> Floats:
     """The Kaplan-Meier weighted estimator, [time, from, to] (Meira-Machado et al., 2006).
 
@@ -43,10 +43,10 @@ def kmpw(
     s: float,
     times: ArrayLike,
     *,
-    edges: Edges = ILLNESS_DEATH,
+    edges: EdgeList = ILLNESS_DEATH,
     weights: ArrayLike | None = None,
     ties: Ties = "grouped",
-    denominator: Denominator = "margins",
+    denominator: IllDenominator = "margins",
 ) -> Floats:
     """``kmw`` presmoothed, [time, from, to] (Amorim, de Uña-Álvarez and Meira-Machado, 2011).
 
@@ -71,7 +71,7 @@ def _from_masses(
     w: Floats,
     s: float,
     times: ArrayLike,
-    denominator: Denominator,
+    denominator: IllDenominator,
 ) -> Floats:
     times = times_from(s, times)
     p = undefined_rows(times, ILLNESS_DEATH)

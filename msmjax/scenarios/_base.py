@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from msmjax._core.graph import ILLNESS_DEATH, Edge, Graph
 from msmjax._core.paths import Paths
 from msmjax._core.sample import require_x64
 
-Matrices = Float[Array, "time from to"]
+TrueMatrices = Float[Array, "time from to"]
+Tree = TypeVar("Tree")
 
 
 class Scenario(eqx.Module):
@@ -38,7 +39,7 @@ class Scenario(eqx.Module):
     def draw(self, key: Key[Array, ""], n: int) -> Paths:
         """One data set of `n` subjects. It runs under `jit` and `vmap`."""
 
-    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> TrueMatrices:
         """The true P(s, t) at each time from s on.
 
         A study with `given=` also passes the covariate's value, under its name.
@@ -69,7 +70,7 @@ class Custom(Scenario):
     """
 
     _draw: Callable[..., Paths]
-    _truth: Callable[..., Matrices] | None
+    _truth: Callable[..., TrueMatrices] | None
     _states: tuple[Hashable, ...] = eqx.field(static=True)
     _edges: tuple[Edge, ...] = eqx.field(static=True)
 
@@ -77,7 +78,7 @@ class Custom(Scenario):
         self,
         draw: Callable[..., Paths],
         *,
-        truth: Callable[..., Matrices] | None = None,
+        truth: Callable[..., TrueMatrices] | None = None,
         states: Sequence[Hashable] = (1, 2, 3),
         edges: Sequence[Sequence[int]] = ILLNESS_DEATH.edges,
     ) -> None:
@@ -96,12 +97,15 @@ class Custom(Scenario):
         return self._draw(key, n)
 
     def truth(
-        self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"], **given: Any
-    ) -> Matrices:
+        self,
+        s: Float[ArrayLike, ""],
+        times: Float[ArrayLike, " time"],
+        **given: Float[ArrayLike, ""],
+    ) -> TrueMatrices:
         return super().truth(s, times) if self._truth is None else self._truth(s, times, **given)
 
 
-def as_scenario(scenario: Any) -> Scenario:
+def as_scenario(scenario: object) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, type) or not callable(scenario):
@@ -112,13 +116,13 @@ def as_scenario(scenario: Any) -> Scenario:
     return Custom(scenario)
 
 
-def as_values(tree: Any) -> Any:
+def as_values(tree: Tree) -> Tree:
     """A tree with the floats of its scenarios as arrays, which `eqx.filter_jit` traces."""
 
-    def is_scenario(node: Any) -> bool:
+    def is_scenario(node: object) -> bool:
         return isinstance(node, Scenario)
 
-    def traced(node: Any) -> Any:
+    def traced(node: object) -> object:
         if not is_scenario(node):
             return node
         return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, node)
@@ -126,13 +130,16 @@ def as_values(tree: Any) -> Any:
     return jax.tree.map(traced, tree, is_leaf=is_scenario)
 
 
-def interval(s: Any, times: Any) -> tuple[Float[Array, ""], Float[Array, " time"]]:
+def interval(
+    s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]
+) -> tuple[Float[Array, ""], Float[Array, " time"]]:
     """The arguments of `truth` as arrays; NumPy's are left alone, since moving them takes time."""
     require_x64()
-    s, times = (
-        x.astype(float) if isinstance(x, np.ndarray) else jnp.asarray(x, float) for x in (s, times)
-    )
-    return s, times.reshape(-1)
+
+    def as_floats(x: ArrayLike) -> Any:
+        return x.astype(float) if isinstance(x, np.ndarray) else jnp.asarray(x, float)
+
+    return as_floats(s), as_floats(times).reshape(-1)
 
 
 def graph_of(scenario: Scenario) -> Graph:

@@ -1,17 +1,16 @@
 """Cross-sectional sampling: only those still in the process at their time of recruitment."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Key, PyTree
 
 from msmjax._core.graph import Edge
 from msmjax._core.paths import Fault, Paths, observed_steps
-from msmjax.scenarios._base import Matrices, Scenario, checked_draw, graph_of
+from msmjax.scenarios._base import Scenario, TrueMatrices, checked_draw, graph_of
 from msmjax.scenarios._illness_death import OnsetDependent
 from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, censoring_times
 from msmjax.scenarios._parameters import require_kind
@@ -71,7 +70,7 @@ class PrevalentCohort(Scenario):
     def edges(self) -> tuple[Edge, ...]:
         return self.population.edges
 
-    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> TrueMatrices:
         return self.population.truth(s, times)
 
     def _candidates(self, key: Key[Array, ""], n: int) -> tuple[Paths, Float[Array, " subject"]]:
@@ -99,7 +98,7 @@ class PrevalentCohort(Scenario):
     def draw(self, key: Key[Array, ""], n: int) -> Paths:
         def recruit(state: tuple) -> tuple:
             number, filled, cohort = state
-            found: Any = self._candidates(jax.random.fold_in(key, number), n)
+            found: PyTree = self._candidates(jax.random.fold_in(key, number), n)
             eligible = found[0].truncation <= found[1]
             place = jnp.where(eligible, filled + jnp.cumsum(eligible) - 1, n)
             cohort = jax.tree.map(lambda x, y: x.at[..., place].set(y, mode="drop"), cohort, found)

@@ -1,7 +1,7 @@
 """Joint laws of two successive gap times."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Key
 
-from msmjax.scenarios._laws import Exponential, Hazard, Times, Weibull
+from msmjax.scenarios._laws import Exponential, Hazard, TimeArray, Weibull
 from msmjax.scenarios._parameters import log, number, power, require
 
 
@@ -25,18 +25,18 @@ class GapLaw(eqx.Module):
         """`n` independent pairs."""
 
     @abstractmethod
-    def survival(self, x: Times, y: Times) -> Times:
+    def survival(self, x: TimeArray, y: TimeArray) -> TimeArray:
         """The probability that both gaps are longer than these."""
 
     @abstractmethod
-    def log_survival_given(self, x: Times, y: Times) -> Times:
+    def log_survival_given(self, x: TimeArray, y: TimeArray) -> TimeArray:
         """The logarithm of the second gap's survival function, given that the first is x."""
 
     @abstractmethod
     def correlation(self) -> Float[Array, ""]:
         """Pearson's correlation of the two gaps."""
 
-    def distribution(self, x: Times, y: Times) -> Times:
+    def distribution(self, x: TimeArray, y: TimeArray) -> TimeArray:
         """The probability that neither gap is longer than these, which may be infinite."""
         x, y = jnp.minimum(x, 1e30), jnp.minimum(y, 1e30)
         first, second = self.margins
@@ -66,17 +66,17 @@ class FarlieGumbelMorgenstern(GapLaw):
         second = 2 * v / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * v))
         return jnp.stack([-log(u), -log(jnp.minimum(second, 1))])
 
-    def survival(self, x: Times, y: Times) -> Times:
+    def survival(self, x: TimeArray, y: TimeArray) -> TimeArray:
         return jnp.exp(-x - y) * (1 + self.theta * jnp.expm1(-x) * jnp.expm1(-y))
 
-    def log_survival_given(self, x: Times, y: Times) -> Times:
+    def log_survival_given(self, x: TimeArray, y: TimeArray) -> TimeArray:
         return jnp.log(1 + self.theta * (1 - 2 * jnp.exp(-x)) * (1 - jnp.exp(-y))) - y
 
     def correlation(self) -> Float[Array, ""]:
         return jnp.asarray(self.theta / 4)
 
 
-def _pair(value: Any) -> tuple[float, float]:
+def _pair(value: object) -> tuple[float, float]:
     first, second = value if isinstance(value, tuple | list) and len(value) == 2 else (value, value)
     return number(first), number(second)
 
@@ -92,7 +92,13 @@ class BivariateWeibull(GapLaw):
     first: Weibull
     second: Weibull
 
-    def __init__(self, delta: float = 0.6, *, shape: Any = 2.0, scale: Any = 7.0) -> None:
+    def __init__(
+        self,
+        delta: float = 0.6,
+        *,
+        shape: float | Sequence[float] = 2.0,
+        scale: float | Sequence[float] = 7.0,
+    ) -> None:
         self.delta = number(delta)
         self.first, self.second = map(Weibull, _pair(shape), _pair(scale))
 
@@ -110,16 +116,16 @@ class BivariateWeibull(GapLaw):
         first = self.first.inverse(share**self.delta * radius)
         return jnp.stack([first, self.second.inverse((1 - share) ** self.delta * radius)])
 
-    def _joint_hazard(self, x: Times, y: Times) -> Times:
+    def _joint_hazard(self, x: TimeArray, y: TimeArray) -> TimeArray:
         hazards = self.first.cumulative(x), self.second.cumulative(y)
         larger = jnp.maximum(*hazards)
         share = jnp.minimum(*hazards) / jnp.where(larger > 0, larger, 1)
         return larger * (1 + power(share, 1 / self.delta)) ** self.delta
 
-    def survival(self, x: Times, y: Times) -> Times:
+    def survival(self, x: TimeArray, y: TimeArray) -> TimeArray:
         return jnp.exp(-self._joint_hazard(x, y))
 
-    def log_survival_given(self, x: Times, y: Times) -> Times:
+    def log_survival_given(self, x: TimeArray, y: TimeArray) -> TimeArray:
         x = jnp.maximum(x, 1e-30)
         own, joint = self.first.cumulative(x), self._joint_hazard(x, y)
         return own - joint + (1 / self.delta - 1) * (jnp.log(own) - jnp.log(joint))
@@ -127,7 +133,7 @@ class BivariateWeibull(GapLaw):
     def correlation(self) -> Float[Array, ""]:
         a, b, delta = 1 / self.first.shape, 1 / self.second.shape, self.delta
 
-        def factorial(z: Any) -> Array:
+        def factorial(z: float) -> Array:
             return jnp.exp(gammaln(1 + z))
 
         shares = factorial(delta * a) * factorial(delta * b) / factorial(delta * (a + b))

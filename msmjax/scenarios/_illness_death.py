@@ -7,7 +7,7 @@ from jaxtyping import Array, Key
 
 from msmjax._core.paths import Paths
 from msmjax.scenarios._gap_laws import FarlieGumbelMorgenstern, GapLaw
-from msmjax.scenarios._laws import Exponential, Hazard, Law, Times, censoring_times
+from msmjax.scenarios._laws import Exponential, Hazard, Law, TimeArray, censoring_times
 from msmjax.scenarios._parameters import number, power, require, require_kind, require_positive
 from msmjax.scenarios._three_states import IllnessDeath
 
@@ -55,14 +55,14 @@ class CopulaIllnessDeath(IllnessDeath):
         censoring = censoring_times(self.censoring, for_censoring, n)
         return Paths.illness_death(first, first + jnp.where(ill, second, 0), censoring=censoring)
 
-    def _healthy_cumulative(self, t: Times) -> Times:
+    def _healthy_cumulative(self, t: TimeArray) -> TimeArray:
         return self.gaps.margins[0].cumulative(t)
 
-    def _healthy_hazards(self, t: Times) -> tuple[Times, Times]:
+    def _healthy_hazards(self, t: TimeArray) -> tuple[TimeArray, TimeArray]:
         hazard = self.gaps.margins[0].hazard(t)
         return self.p_ill * hazard, (1 - self.p_ill) * hazard
 
-    def _ill_cumulative(self, onset: Times, gap: Times) -> Times:
+    def _ill_cumulative(self, onset: TimeArray, gap: TimeArray) -> TimeArray:
         return -self.gaps.log_survival_given(onset, gap)
 
 
@@ -76,19 +76,17 @@ class _Competing(IllnessDeath):
         require_kind(self, "illness", Hazard, "Exponential(1)")
         require_kind(self, "death", Hazard, "Exponential(1)")
 
-    def _paths(self, key: Key[Array, ""], onset: Times, gap: Times) -> Paths:
+    def _paths(self, key: Key[Array, ""], onset: TimeArray, gap: TimeArray) -> Paths:
         for_death, for_censoring = jax.random.split(key)
         death = self.death.draw(for_death, len(onset))
-        return Paths.illness_death(
-            jnp.minimum(onset, death),
-            jnp.where(onset < death, onset + gap, death),
-            censoring=censoring_times(self.censoring, for_censoring, len(onset)),
-        )
+        sojourn, total = jnp.minimum(onset, death), jnp.where(onset < death, onset + gap, death)
+        censoring = censoring_times(self.censoring, for_censoring, len(onset))
+        return Paths.illness_death(sojourn, total, censoring=censoring)
 
-    def _healthy_cumulative(self, t: Times) -> Times:
+    def _healthy_cumulative(self, t: TimeArray) -> TimeArray:
         return self.illness.cumulative(t) + self.death.cumulative(t)
 
-    def _healthy_hazards(self, t: Times) -> tuple[Times, Times]:
+    def _healthy_hazards(self, t: TimeArray) -> tuple[TimeArray, TimeArray]:
         return self.illness.hazard(t), self.death.hazard(t)
 
 
@@ -111,7 +109,7 @@ class LatentTimes(_Competing):
         onset, gap = self.illness.draw(for_onset, n), self.death_after_illness.draw(for_gap, n)
         return self._paths(rest, onset, gap)
 
-    def _ill_cumulative(self, onset: Times, gap: Times) -> Times:
+    def _ill_cumulative(self, onset: TimeArray, gap: TimeArray) -> TimeArray:
         return self.death_after_illness.cumulative(gap)
 
 
@@ -137,5 +135,5 @@ class OnsetDependent(_Competing):
         gap = power(spent / self.rate * jnp.exp(-self.effect * onset), 1 / self.shape)
         return self._paths(rest, onset, gap)
 
-    def _ill_cumulative(self, onset: Times, gap: Times) -> Times:
+    def _ill_cumulative(self, onset: TimeArray, gap: TimeArray) -> TimeArray:
         return self.rate * jnp.exp(self.effect * onset) * power(gap, self.shape)

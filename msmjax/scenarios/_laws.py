@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Key
 
 from msmjax.scenarios._parameters import number, power, require, require_positive
 
-Times = Float[Array, "*shape"]
+TimeArray = Float[Array, "*shape"]
 
 
 class Law(eqx.Module):
@@ -19,7 +19,7 @@ class Law(eqx.Module):
     def draw(self, key: Key[Array, ""], n: int) -> Float[Array, " subject"]:
         """`n` independent times."""
 
-    def hazard(self, t: Times) -> Times:
+    def hazard(self, t: TimeArray) -> TimeArray:
         raise ValueError(f"{type(self).__name__} has no hazard function.")
 
 
@@ -37,7 +37,7 @@ class Uniform(Law):
     def draw(self, key: Key[Array, ""], n: int) -> Float[Array, " subject"]:
         return self.high - (self.high - self.low) * jax.random.uniform(key, (n,))
 
-    def hazard(self, t: Times) -> Times:
+    def hazard(self, t: TimeArray) -> TimeArray:
         return jnp.where(t < self.low, 0, 1 / jnp.maximum(self.high - t, 1e-300))
 
 
@@ -52,7 +52,7 @@ class Fixed(Law):
     def draw(self, key: Key[Array, ""], n: int) -> Float[Array, " subject"]:
         return jnp.full(n, self.time, float)
 
-    def hazard(self, t: Times) -> Times:
+    def hazard(self, t: TimeArray) -> TimeArray:
         return jnp.where(t < self.time, 0, jnp.inf)
 
 
@@ -64,11 +64,11 @@ class Hazard(Law):
     """A law that can drive a move: its cumulative hazard is known, and can be inverted."""
 
     @abstractmethod
-    def cumulative(self, t: Times) -> Times:
+    def cumulative(self, t: TimeArray) -> TimeArray:
         """The cumulative hazard."""
 
     @abstractmethod
-    def inverse(self, cumulative: Times) -> Times:
+    def inverse(self, cumulative: TimeArray) -> TimeArray:
         """The time at which the cumulative hazard reaches this value."""
 
     def draw(self, key: Key[Array, ""], n: int) -> Float[Array, " subject"]:
@@ -83,13 +83,13 @@ class Exponential(Hazard):
     def __check_init__(self) -> None:
         require_positive(self, "rate")
 
-    def hazard(self, t: Times) -> Times:
+    def hazard(self, t: TimeArray) -> TimeArray:
         return jnp.full(jnp.shape(t), self.rate, float)
 
-    def cumulative(self, t: Times) -> Times:
+    def cumulative(self, t: TimeArray) -> TimeArray:
         return self.rate * t
 
-    def inverse(self, cumulative: Times) -> Times:
+    def inverse(self, cumulative: TimeArray) -> TimeArray:
         return cumulative / self.rate
 
 
@@ -102,13 +102,13 @@ class Weibull(Hazard):
     def __check_init__(self) -> None:
         require_positive(self, "shape", "scale")
 
-    def hazard(self, t: Times) -> Times:
+    def hazard(self, t: TimeArray) -> TimeArray:
         return self.shape / self.scale * (jnp.maximum(t, 1e-300) / self.scale) ** (self.shape - 1)
 
-    def cumulative(self, t: Times) -> Times:
+    def cumulative(self, t: TimeArray) -> TimeArray:
         return power(t / self.scale, self.shape)
 
-    def inverse(self, cumulative: Times) -> Times:
+    def inverse(self, cumulative: TimeArray) -> TimeArray:
         return self.scale * power(cumulative, 1 / self.shape)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from numbers import Real
+from types import UnionType
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
-def number(value: Any) -> Any:
+def number(value: object) -> Any:
     """A float, so that 4 and 4.0 are one parameter; a traced value as it is."""
     if isinstance(value, jax.core.Tracer):
         return value
@@ -25,25 +26,25 @@ def number(value: Any) -> Any:
     return float(value)
 
 
-def require(owner: Any, name: str, holds: Callable[[float], bool], rule: str) -> None:
+def require(owner: object, name: str, holds: Callable[[float], bool], rule: str) -> None:
     value = getattr(owner, name)
     if isinstance(value, float) and not (math.isfinite(value) and holds(value)):
         raise ValueError(f"{type(owner).__name__}: {name}={value:g} must be {rule}.")
 
 
-def require_positive(owner: Any, *names: str) -> None:
+def require_positive(owner: object, *names: str) -> None:
     for name in names:
         require(owner, name, lambda value: value > 0, "positive and finite")
 
 
-def require_kind(owner: Any, name: str, kind: Any, example: str) -> None:
+def require_kind(owner: object, name: str, kind: type | UnionType, example: str) -> None:
     if not isinstance(value := getattr(owner, name), kind):
         raise ValueError(
             f"{type(owner).__name__}: {name}={value!r} must be such as msmjax.scenarios.{example}."
         )
 
 
-def power(base: Any, exponent: Any) -> Array:
+def power(base: Array, exponent: Array | float) -> Array:
     """For a base of at least 0 and a positive exponent, with finite derivatives at 0."""
     positive = base > 0
     return jnp.where(positive, jnp.where(positive, base, 1.0) ** exponent, 0)

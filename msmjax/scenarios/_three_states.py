@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from msmjax._estimators.base import regular
+from msmjax._core.statistic import regular
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
-from msmjax.scenarios._base import Matrices, Scenario, as_values, interval
-from msmjax.scenarios._laws import Law, Times
+from msmjax.scenarios._base import Scenario, TrueMatrices, as_values, interval
+from msmjax.scenarios._laws import Law, TimeArray
 from msmjax.scenarios._parameters import require_kind
 
 # The tanh-sinh rule on (0, 1), which a hazard that is infinite at either end does not upset.
@@ -37,22 +37,22 @@ class IllnessDeath(Scenario):
         require_kind(self, "censoring", Law | None, "Uniform(0, 4)")
 
     @abstractmethod
-    def _healthy_cumulative(self, t: Times) -> Times:
+    def _healthy_cumulative(self, t: TimeArray) -> TimeArray:
         """The cumulative hazard of leaving the first state."""
 
     @abstractmethod
-    def _healthy_hazards(self, t: Times) -> tuple[Times, Times]:
+    def _healthy_hazards(self, t: TimeArray) -> tuple[TimeArray, TimeArray]:
         """The hazards of falling ill and of dying."""
 
     @abstractmethod
-    def _ill_cumulative(self, onset: Times, gap: Times) -> Times:
+    def _ill_cumulative(self, onset: TimeArray, gap: TimeArray) -> TimeArray:
         """The cumulative hazard of death, `gap` after falling ill at `onset`."""
 
-    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> Matrices:
+    def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> TrueMatrices:
         return as_values(self)._truth(*interval(s, times))
 
     @eqx.filter_jit
-    def _truth(self, s: Array, times: Array) -> Matrices:
+    def _truth(self, s: Array, times: Array) -> TrueMatrices:
         def ill_at(t: Array, low: Array, high: Array) -> Array:
             """Of those healthy at `low`, the share that falls ill by `high` and lives to t."""
 

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Key
 
+from msmjax._backend.module import with_fields
 from msmjax._core.graph import Edge
 from msmjax._core.paths import Paths
 from msmjax._core.sample import require_x64
-from msmjax.scenarios._base import Matrices, Scenario
+from msmjax.scenarios._base import Scenario, TrueMatrices
 from msmjax.scenarios._graphs import Markov
-from msmjax.scenarios._laws import Exponential, Hazard, Law, Times, Uniform
+from msmjax.scenarios._laws import Exponential, Hazard, Law, TimeArray, Uniform
 from msmjax.scenarios._parameters import number, require
 
 Move = tuple[Hashable, Hashable]
@@ -27,10 +28,10 @@ class _Proportional(Hazard):
     baseline: Hazard
     log_ratio: Array | float
 
-    def cumulative(self, t: Times) -> Times:
+    def cumulative(self, t: TimeArray) -> TimeArray:
         return self.baseline.cumulative(t) * jnp.exp(self.log_ratio)
 
-    def inverse(self, cumulative: Times) -> Times:
+    def inverse(self, cumulative: TimeArray) -> TimeArray:
         return self.baseline.inverse(cumulative * jnp.exp(-self.log_ratio))
 
 
@@ -81,10 +82,8 @@ class CoxMarkov(Scenario):
         if not isinstance(effects, Mapping) or not set(effects) <= set(hazards):
             raise ValueError(f"effects must map some of the moves {list(hazards)} to numbers.")
         names = self.baseline.states
-        self.effects = {
-            (h, j): _finite("effects", effects.get((names[h], names[j]), 0))
-            for h, j in self.baseline.edges
-        }
+        given = {(h, j): effects.get((names[h], names[j]), 0) for h, j in self.baseline.edges}
+        self.effects = {edge: _finite("effects", effect) for edge, effect in given.items()}
         law = Uniform(0, 1) if covariate is None else covariate
         if isinstance(law, Law) and not isinstance(law, Uniform):
             raise ValueError(f"covariate={law!r} must be a Uniform, or a probability.")
@@ -114,13 +113,7 @@ class CoxMarkov(Scenario):
         else:
             x = jax.random.bernoulli(for_covariate, self.covariate, (n,)).astype(float)
         paths = self._given(x).draw(for_paths, n)
-        return Paths(
-            paths.times,
-            paths.states,
-            censoring=paths.censoring,
-            start=paths.start,
-            covariates={"x": x},
-        )
+        return with_fields(paths, covariates={"x": x})
 
     def truth(
         self,
@@ -128,7 +121,7 @@ class CoxMarkov(Scenario):
         times: Float[ArrayLike, " time"],
         *,
         x: Float[ArrayLike, ""] | None = None,
-    ) -> Matrices:
+    ) -> TrueMatrices:
         """P(s, t) at this x; without it, averaged over those who are in each state at s.
 
         The average is not Markov. A state that nobody is in at s takes the law of x at time 0.
@@ -142,7 +135,7 @@ class CoxMarkov(Scenario):
         else:
             values, shares = jnp.arange(2.0), jnp.array([1 - law, law])
 
-        def given(x: Array) -> tuple[Float[Array, " from"], Matrices]:
+        def given(x: Array) -> tuple[Float[Array, " from"], TrueMatrices]:
             process = self._given(x)
             return process.truth(0, s)[0, process.start], process.truth(s, times)
 
@@ -184,9 +177,6 @@ class TimeDependentCox(CoxMarkov):
     ) -> None:
         death = death if isinstance(death, Hazard) else Exponential(death)
         when_ill = _Proportional(death, _finite("illness_effect", illness_effect))
-        super().__init__(
-            {(1, 2): illness, (1, 3): death, (2, 3): when_ill},
-            {(1, 2): effect_on_illness, (1, 3): effect, (2, 3): effect},
-            covariate=covariate,
-            censoring=censoring,
-        )
+        hazards: dict = {(1, 2): illness, (1, 3): death, (2, 3): when_ill}
+        effects: dict = {(1, 2): effect_on_illness, (1, 3): effect, (2, 3): effect}
+        super().__init__(hazards, effects, covariate=covariate, censoring=censoring)

@@ -5,10 +5,24 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pandas as pd
 
 import msmjax as msm
 from tests.estimators.samples import estimates, quietly
+
+
+def forward_derivatives():
+    """Part of each program is not differentiated, and keeps its fused kernels."""
+    sample = msm.read(msm.datasets.colon()).sample
+
+    def p13(amount):
+        shifted = msm.AalenJohansen(presmooth=msm.ShiftedPresmoother(msm.Logistic(), shift=amount))
+        both = msm.InformativeCensoring(gamma=amount), shifted
+        return [estimator(sample, 365.0, [2600.0])[0, 0, 2] for estimator in both]
+
+    with jax.enable_x64(True):
+        return pd.DataFrame(jax.jvp(p13, (0.5,), (1.0,))).astype(float)
 
 
 def frames():
@@ -16,6 +30,7 @@ def frames():
     scenario = msm.scenarios.LatentTimes(censoring=msm.scenarios.Uniform(0, 4))
     with quietly():
         return [
+            forward_derivatives(),
             estimates(colon, method="paj", s=365, n_boot=200),
             estimates(colon, method="kmpw", s=365, n_boot=200, chunk_size=2048),
             estimates(colon, method="lm", s=365, n_boot=200),
@@ -26,7 +41,7 @@ def frames():
 
 
 def test_optimised_programs_give_the_same_results(tmp_path):
-    code = "import sys, pandas; from tests.estimators.test_optimised import frames; "
+    code = "import sys, pandas; from tests.backend.test_optimised import frames; "
     code += "pandas.to_pickle(frames(), sys.argv[1])"
     subprocess.run(
         [sys.executable, "-c", code, tmp_path / "frames"],

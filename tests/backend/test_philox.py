@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from msmjax._backend.philox import PHILOX, block, key_of
+from msmjax._backend.jax_keys import PHILOX, key_of
+from msmjax._backend.streams import block
 
 
 def words(text):

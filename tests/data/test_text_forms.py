@@ -14,7 +14,7 @@ import pytest
 
 import msmjax as msm
 from msmjax._data.files.load import load
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 from tests.data.samples import LAYOUTS, TEXTS, assert_is_the_study, frame_of, read_text
 
 pytestmark = pytest.mark.parametrize("layout", LAYOUTS)
@@ -201,7 +201,7 @@ def test_the_header_is_the_first_line_without_a_hash(layout):
     comments = "".join("#" + "\t".join(cells) + "\n" for cells in described)
     assert_is_the_study(read_text(comments + text))
     unknown = header(text, lambda line: line.replace("\t", "\tMY_"))
-    assert load(io.StringIO(comments + unknown), Options()).names[-1] == "MY_age"
+    assert load(io.StringIO(comments + unknown), ReadingOptions()).names[-1] == "MY_age"
 
 
 def test_a_header_that_starts_with_a_hash_is_still_the_header(layout):

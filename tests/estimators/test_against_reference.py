@@ -6,7 +6,7 @@ from scipy import stats
 
 import msmjax as msm
 from msmjax import reference
-from msmjax._backend import scans
+from msmjax._backend.active import known_platform
 from msmjax._estimators.names import as_estimator
 from tests.estimators.samples import (
     BRANCHING,
@@ -82,7 +82,7 @@ def test_many_states():
 @pytest.mark.parametrize("method", ["aj", "paj", "kmw", "kmpw", "lm", "lin", "cs"])
 def test_the_forms_for_accelerators(method, x64):
     data, paths = both_forms(ILLNESS_DEATH_SAMPLES["heavy ties"])
-    with scans.known_platform("cuda"):
+    with known_platform()("cuda"):
         found = as_estimator(method)(data.sample, 2.0, TIMES)
     wanted = getattr(reference, method)(paths, 2, TIMES)
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-7 if "p" in method else 1e-10)

@@ -5,8 +5,8 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
+from tests.compare import close
 from tests.estimators.samples import awkward, both_forms, estimates
-from tests.reference.cases import close
 
 SEEDS = range(3)
 DAYS = np.arange(9)

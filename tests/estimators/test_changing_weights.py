@@ -7,8 +7,8 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
+from tests.compare import close
 from tests.estimators.samples import assert_matches, awkward, both_forms, estimates, quietly
-from tests.reference.cases import close
 
 TIMES = [2, 3, 5, 8]
 

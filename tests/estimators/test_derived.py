@@ -6,6 +6,7 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
+from tests.compare import close
 from tests.estimators.samples import (
     BRANCHING,
     ILLNESS_DEATH_SAMPLES,
@@ -19,7 +20,6 @@ from tests.estimators.samples import (
     tied,
     walks,
 )
-from tests.reference.cases import close
 
 OTHER_GRAPHS = [
     walks(0, REVERSIBLE, 90, starts=(0, 1), late="entry"),
@@ -82,8 +82,12 @@ def test_time_in_state_is_the_area_under_any_method():
 def test_excess_stay():
     for data, paths in samples():
         found = estimates(data, msm.excess_stay).set_index("weighting").estimate
-        for weighting in ("all", "intermediate", "other"):
-            close(found.get(weighting, np.nan), reference.excess_stay(paths, weighting=weighting))
+        # A weighting by one first move does not exist if nobody makes that move.
+        moved_to = {path.states[1] for path in paths if len(path.states) > 1}
+        absent = {"all": False, "intermediate": 1 not in moved_to, "other": 2 not in moved_to}
+        for weighting, nan in absent.items():
+            wanted = reference.excess_stay(paths, weighting=weighting)
+            close(found.get(weighting, np.nan), wanted, nan=nan)
 
 
 def test_occupation_from_one_state_has_greenwood_errors():

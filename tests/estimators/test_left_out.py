@@ -8,8 +8,8 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
+from tests.compare import close
 from tests.estimators.samples import both_forms, continuous, estimates, quietly, table
-from tests.reference.cases import close
 
 CLEAN = table(
     (1, 1, 4, 1), (2, 1, 2, 1), (1, 0, 1, 0), (2, 1, 7, 0), (5, 1, 6, 1), (8, 0, 8, 0), (6, 1, 6, 1)

@@ -8,8 +8,9 @@ import pytest
 
 import msmjax as msm
 from msmjax._estimators.names import METHODS, as_estimator
+from tests.compare import close
 from tests.estimators.samples import TIMES, continuous, estimates, quietly, tied
-from tests.reference.cases import as_paths, close, proportions
+from tests.reference.cases import as_paths, proportions
 
 FRAME = tied(7, 80)
 

@@ -8,8 +8,9 @@ import pytest
 
 import msmjax as msm
 from tests import published
+from tests.compare import close
 from tests.estimators.samples import estimates, quietly
-from tests.reference.cases import close, expected
+from tests.reference.cases import expected
 
 COLON = msm.datasets.colon()
 COLON_922 = COLON[COLON.Stime - COLON.time1 != 0.5]

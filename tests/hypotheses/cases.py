@@ -24,7 +24,3 @@ def tied(seed=0, n=N):
 def jit_quickly(function):
     """For programs that run a few times on tiny arrays."""
     return Program(function, HASTY)
-
-
-def close(actual, desired, tolerance=1e-12):
-    np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance, equal_nan=False)

@@ -8,7 +8,8 @@ from click.testing import CliRunner
 
 import msmjax as msm
 from msmjax._cli import main
-from tests.hypotheses.cases import COLON, HEART, close
+from tests.compare import close
+from tests.hypotheses.cases import COLON, HEART
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import msmjax as msm
-from msmjax._estimators.names import METHODS, as_estimator
-from msmjax._estimators.presmoother_names import PRESMOOTHERS, as_presmoother
-from tests.hypotheses.cases import N, close, jit_quickly, tied
+from msmjax._estimators.names import METHODS, PRESMOOTHERS, as_estimator, as_presmoother
+from tests.compare import close
+from tests.hypotheses.cases import N, jit_quickly, tied
 
 pytestmark = pytest.mark.usefixtures("x64")
 FRAME = tied()

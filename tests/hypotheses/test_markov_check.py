@@ -9,10 +9,17 @@ import pytest
 import msmjax as msm
 from msmjax import reference
 from msmjax._api.checks.common import holm
+from msmjax._backend.active import computing
 from msmjax._hypotheses.entry_time import entry_time_test
-from tests.hypotheses.cases import COLON, close
+from tests.compare import close
+from tests.hypotheses.cases import COLON
 from tests.published import COLON_OBS_MARKOV_TEST
 from tests.reference.cases import sample
+
+
+def cox_test(*arguments):
+    with computing("numpy"):
+        return entry_time_test(*arguments)
 
 
 @cache
@@ -35,12 +42,12 @@ def test_the_published_cox_tests():
 )
 def test_the_cox_test_on_a_larger_graph_equals_coxph(ties, coxph):
     data = msm.read(msm.datasets.myeloid())
-    test = entry_time_test(data, *map(data.states.index, ("response", "relapse")), ties)
+    test = cox_test(data, *map(data.states.index, ("response", "relapse")), ties)
     close([test["estimate"], test["std_error"]], coxph, 1e-10)
 
 
 def test_sampling_weights_give_the_robust_error_of_coxph():
-    test = entry_time_test(msm.read(COLON.assign(weight=1 + COLON["age"] % 3)), 1, 2, "efron")
+    test = cox_test(msm.read(COLON.assign(weight=1 + COLON["age"] % 3)), 1, 2, "efron")
     close([test["estimate"], test["std_error"]], [-0.0002648558035, 0.0001865518725], 1e-10)
 
 
@@ -49,7 +56,7 @@ def test_nobody_is_at_risk_before_recruitment():
     ill = frame[frame["time1"] < frame["Stime"]]
     since = np.maximum(ill["time1"], ill["truncation"])
     expected = reference.cox(since, ill["Stime"], ill["event"], ill[["time1"]] / 1000)
-    close(1000 * entry_time_test(msm.read(frame), 1, 2, "efron")["estimate"], expected[0][0], 1e-8)
+    close(1000 * cox_test(msm.read(frame), 1, 2, "efron")["estimate"], expected[0][0], 1e-8)
 
 
 def test_the_curves_are_the_two_estimates_and_the_statistic_their_largest_gap():

@@ -5,7 +5,8 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
-from tests.hypotheses.cases import COLON, HEART, close
+from tests.compare import close
+from tests.hypotheses.cases import COLON, HEART
 from tests.published import COLON_P12_365_730_STD_ERROR
 from tests.reference.cases import as_paths
 

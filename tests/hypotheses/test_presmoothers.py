@@ -8,10 +8,11 @@ from scipy.special import expit, ndtr
 import msmjax as msm
 from msmjax import reference
 from msmjax._cli import flags
-from msmjax._estimators import presmoother_names
-from msmjax._estimators.presmoother_names import as_presmoother, presmoother_name
+from msmjax._estimators import names
+from msmjax._estimators.names import as_presmoother, presmoother_name
 from msmjax._estimators.presmoothing import Regression
-from tests.hypotheses.cases import HEART, close, jit_quickly
+from tests.compare import close
+from tests.hypotheses.cases import HEART, jit_quickly
 
 pytestmark = pytest.mark.usefixtures("x64")
 ILL = HEART[HEART["time1"] < HEART["Stime"]]
@@ -123,6 +124,6 @@ def test_bad_settings_are_explained(make, message):
 
 def test_the_help_lists_every_name_and_setting():
     (option,) = flags.presmooth(lambda: None).__click_params__
-    for word in (*presmoother_names.PRESMOOTHERS, *presmoother_names._FEATURES):
+    for word in (*names.PRESMOOTHERS, *names._FEATURES):
         assert word in option.help
     assert presmoother_name(as_presmoother("Cloglog:log1p")) == "cloglog:log1p"

@@ -10,7 +10,8 @@ import pytest
 import msmjax as msm
 from msmjax._estimators.presmoothing import Fitted
 from tests import published
-from tests.hypotheses.cases import HEART, close
+from tests.compare import close
+from tests.hypotheses.cases import HEART
 
 KS = "Kolmogorov-Smirnov"
 N_BOOT = 4000
@@ -41,17 +42,16 @@ def test_the_published_heart_fits(model):
     close(fit["p_value"], published.HEART_HOSMER_LEMESHOW_P[model], 5e-4)
 
 
-@pytest.mark.parametrize(("model", "rerun", "precise"), [("m0", 0.31, 0.31), ("m1", 0.23, 0.207)])
-def test_the_distance_is_the_largest_cumulated_residual(model, rerun, precise):
+@pytest.mark.parametrize(("model", "rerun"), [("m0", 0.31), ("m1", 0.207)])
+def test_the_distance_is_the_largest_cumulated_residual(model, rerun):
     table = heart().curves().query("model == @model")
     times = table[["entry", "exit"]].fillna(0).to_numpy()
     sums = (times[None] <= times[:, None]).all(axis=2) @ (table["event"] - table["fitted"])
     test = rows(heart(), KS, model)
     close(test["statistic"], np.abs(sums).max() / np.sqrt(len(table)))
-    # An independent rerun. The paper prints 0.638, which does not reproduce, and 0.237.
-    close(test["p_value"], rerun, 0.03)
-    # For m1, a longer rerun in NumPy, with 50,000 replicates.
-    close(test["p_value"], precise, 3 * np.sqrt(precise * (1 - precise) / N_BOOT))
+    # Independent reruns, m1's with 50,000 replicates. The paper prints 0.638, which does not
+    # reproduce, and 0.237.
+    close(test["p_value"], rerun, 3 * np.sqrt(rerun * (1 - rerun) / N_BOOT))
 
 
 def test_the_conclusion_and_the_plot():

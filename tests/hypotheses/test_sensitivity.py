@@ -8,7 +8,8 @@ import pytest
 import msmjax as msm
 from experiments.calibration import informative_cohort, observed
 from msmjax import reference
-from tests.hypotheses.cases import COLON, HEART, N, close, tied
+from tests.compare import close
+from tests.hypotheses.cases import COLON, HEART, N, tied
 from tests.published import COLON_INFORMATIVE_CENSORING
 from tests.reference.cases import as_paths
 

@@ -1,7 +1,5 @@
 """Replicates: what they are, what they depend on, and what is reported about them."""
 
-from contextlib import contextmanager
-
 import jax
 import numpy as np
 import pandas as pd
@@ -9,13 +7,16 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
-from msmjax._backend.keys import seed_words
+from msmjax._backend.active import computing
 from msmjax._backend.programs import Program
+from msmjax._backend.streams import seed_words
 from msmjax._inference import inference
 from msmjax._inference.cohort import Cohort
 from msmjax._inference.fast import scanned_bootstrap
-from msmjax._inference.quantiles import tail_quantiles
-from msmjax._inference.resampler import draw_counts
+from msmjax._inference.options import Options
+from msmjax._inference.replicate_summary import tail_quantiles
+from msmjax._inference.task import Resampler
+from tests.compare import close
 from tests.estimators.samples import (
     ILLNESS_DEATH_SAMPLES,
     TIMES,
@@ -25,7 +26,8 @@ from tests.estimators.samples import (
     table,
     tied,
 )
-from tests.reference.cases import as_paths, close
+from tests.reference.cases import as_paths
+from tests.watching import calls_of, compilations
 
 COLON = msm.datasets.colon()
 NUMBERS = ["estimate", "std_error", "lower", "upper"]
@@ -34,10 +36,9 @@ FAST = ("aj", "paj", "kmw", "kmpw")
 
 def drawn_counts(frame, n_boot, seed=0, group=0):
     """[replicate, row of the frame]"""
-    cohort = Cohort.of(msm.read(frame), seed_words(seed, group))
-    with jax.enable_x64(True):
-        counts = np.asarray(jax.jit(type(cohort.units).draw)(cohort.units, np.arange(n_boot)))
-    return counts[np.argsort(cohort.order)].T
+    cohort = Cohort(msm.read(frame), number=group, options=Options(seed=seed))
+    with computing("numpy"):
+        return cohort.resampler.draw(np.arange(n_boot))[cohort.position].T
 
 
 def reference_replicates(frame, method, s, times, n_boot, group=0):
@@ -60,10 +61,9 @@ def test_each_replicate_is_the_estimate_from_the_subjects_it_draws(method):
 
 @pytest.mark.parametrize("method", FAST)
 def test_the_fast_path_agrees_with_the_general_one(method, monkeypatch):
-    recompute, recomputed = scanned_bootstrap._recompute, []
-    monkeypatch.setattr(
-        scanned_bootstrap, "_recompute", lambda *args: recomputed.append(recompute(*args))
-    )
+    recomputed = calls_of(monkeypatch, scanned_bootstrap, "_recompute")
+    scanned = calls_of(monkeypatch, scanned_bootstrap, "scanned_bootstrap")
+    general_runs = calls_of(monkeypatch, inference, "bootstrap")
     heart = msm.datasets.heart()
     cases = [
         (COLON, {"s": 365, "band": True}),
@@ -82,11 +82,17 @@ def test_the_fast_path_agrees_with_the_general_one(method, monkeypatch):
 
     fast = results()
     assert bool(recomputed) == ("p" in method)
-    monkeypatch.setattr(inference, "can_scan", lambda *_: False)
+    # A difference takes two runs. Only a fit that is degenerate in the sample leaves the path.
+    assert [int(task.resampler.n_people) for _, task, *_ in scanned[:3]] == [929, 484, 445]
+    assert len(scanned) + len(general_runs) == len(cases) + 1
+    assert bool(general_runs) == ("p" in method)
+    monkeypatch.setattr(scanned_bootstrap, "can_scan", lambda *_: False)
+    scanned.clear()
     for ours, general in zip(fast, results(), strict=True):
         tolerance = 1e-7 if "p" in method else 1e-11
         pd.testing.assert_frame_equal(ours.to_frame(), general.to_frame(), rtol=0, atol=tolerance)
         pd.testing.assert_frame_equal(ours.diagnostics(), general.diagnostics())
+    assert not scanned
 
 
 @pytest.mark.parametrize("method", ["paj", "lm"])
@@ -103,14 +109,14 @@ def test_chunks_blocks_and_row_order_change_nothing(method):
 
 
 def test_draws_are_multinomial_and_depend_on_their_number_alone(x64):
-    seed, draw = seed_words(3), jax.jit(draw_counts, static_argnums=3)
-    counts = np.asarray(draw(seed, np.arange(4000), 50, 64))
+    seed, draw = seed_words(3), jax.jit(Resampler.draw)
+    counts = np.asarray(draw(Resampler.of(50, 64, seed), np.arange(4000)))
     assert (counts.sum(axis=0) == 50).all()
     assert not counts[50:].any()
     close(counts[:50].mean(axis=1), 1, 4 / np.sqrt(4000))
     close(np.cov(counts[:50]), np.eye(50) - 1 / 50, 0.11)
     assert abs(np.corrcoef(counts[:50, 1:].ravel(), counts[:50, :-1].ravel())[0, 1]) < 0.01
-    again = np.asarray(draw(seed, np.array([17, -1]), 50, 96))
+    again = np.asarray(draw(Resampler.of(50, 96, seed), np.array([17, -1])))
     assert (again[:64, 0] == counts[:, 17]).all()
     assert (again[:50, 1] == 1).all()
 
@@ -155,21 +161,6 @@ def test_presmoother_fallbacks_are_counted_and_reported():
     count = fit.diagnostics().fallback_replicates[0]
     messages = [str(w.message) for w in caught if w.category is msm.FitWarning]
     assert any(f"in {count} of 100 replicates" in m and "separation" in m for m in messages)
-
-
-@contextmanager
-def compilations():
-    seen = []
-
-    def note(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
 
 
 @pytest.mark.parametrize("method", ["aj", "kmpw", "lm"])

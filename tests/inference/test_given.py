@@ -10,8 +10,9 @@ import pytest
 import msmjax as msm
 from msmjax import reference
 from msmjax._core.smoothing import KERNELS, kernel_weights, plug_in_bandwidth
+from tests.compare import close
 from tests.published import COLON_AGE_BANDWIDTH
-from tests.reference.cases import close, expected, sample
+from tests.reference.cases import expected, sample
 
 COLON = msm.datasets.colon()
 DATA = msm.read(COLON)
@@ -63,7 +64,7 @@ def test_kernel_weights_equal_the_reference(x64, kernel, local_linear):
 )
 def test_the_plug_in_bandwidth_of_each_kernel(x64, kernel, dpik):
     compiled = jax.jit(plug_in_bandwidth, static_argnames="kernel")
-    assert compiled(AGE, np.ones(929), AGE.std(ddof=1), kernel) == pytest.approx(dpik, rel=0.01)
+    assert compiled(AGE, np.ones(929), kernel) == pytest.approx(dpik, rel=0.01)
 
 
 def test_the_default_bandwidth_and_the_effective_size_are_reported():

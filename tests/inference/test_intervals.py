@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
-from tests.estimators.test_bootstrap import reference_replicates
 
 from msmjax import reference
+from tests.compare import close
 from tests.estimators.samples import continuous, estimates
-from tests.reference.cases import as_paths, close
+from tests.inference.test_bootstrap import reference_replicates
+from tests.reference.cases import as_paths
 
 FRAME, TIMES = continuous(2, 60), [1.0, 1.5]
 OPTIONS = {"s": 0.5, "times": TIMES, "level": 0.9}

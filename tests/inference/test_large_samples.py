@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.linalg import expm
 
 import msmjax as msm
+from tests.compare import close
 from tests.estimators.samples import continuous, estimates
-from tests.reference.cases import close
 
 RATES = np.array([[-1, 0.7, 0.3], [0, -1, 1], [0, 0, 0]])
 TIMES = np.array([1.0, 1.5])

@@ -9,14 +9,14 @@ import pytest
 
 import msmjax as msm
 from msmjax._api import engine
-from msmjax._backend.keys import seed_words
+from msmjax._backend.active import computing
 from msmjax._estimators.names import as_estimator
-from msmjax._estimators.statistic import Transitions
+from msmjax._estimators.transitions import Transitions
 from msmjax._inference.cohort import Cohort
 from msmjax._inference.fast import covariate_sweep
-from msmjax._inference.fast.pooling import can_pool, pool
-from msmjax._inference.inference import evaluate
-from tests.reference.cases import close
+from msmjax._inference.fast.covariate_sweep import can_pool, pool
+from msmjax._inference.task import evaluate
+from tests.compare import close
 
 COLON = msm.datasets.colon()
 
@@ -37,25 +37,26 @@ def histories(seed):
 
 
 def transitions(method, data, s, times, **options):
-    cohort = Cohort.of(data, seed_words(0))
-    query = cohort.query(s, np.array(times, float))
-    return Transitions(as_estimator(method, **options), cohort.sample, query), cohort.units
+    cohort = Cohort(data)
+    interval = cohort.interval(s, np.array(times, float))
+    return cohort.task(Transitions(as_estimator(method, **options), *interval))
 
 
 @pytest.mark.parametrize("method", ["kmw", "lin", "lm", "aj", "lmaj"])
 def test_pooled_histories_give_the_same_estimates(method):
     for seed, (s, times) in enumerate([(6, [17, 30]), (0, [0, 8]), (6.5, [9, 15]), (11, [11, 22])]):
-        statistic, units = transitions(method, histories(seed), s, times)
-        units = replace(
-            units, count=units.count * np.random.default_rng(seed).random(len(units.count))
-        )
-        assert can_pool(statistic)
-        close(evaluate(pool(statistic, 2), units, 2)[0], evaluate(statistic, units, 2)[0])
+        with computing("numpy"):
+            task = transitions(method, histories(seed), s, times)
+            count = np.random.default_rng(seed).random(len(task.resampler.count))
+            task = replace(task, resampler=replace(task.resampler, count=count))
+            assert can_pool(task)
+            # The row of a state that nobody is in at s is undefined.
+            close(evaluate(pool(task, 2), 2)[0], evaluate(task, 2)[0], nan=True)
 
 
 def test_estimators_that_use_later_times_are_not_pooled():
     for method, options in (("kmw", {"denominator": "weights"}), ("paj", {}), ("cs", {})):
-        assert not can_pool(transitions(method, histories(0), 3, [5], **options)[0])
+        assert not can_pool(transitions(method, histories(0), 3, [5], **options))
 
 
 def along_age(**options):
@@ -83,7 +84,7 @@ def test_the_sweep_equals_one_value_at_a_time(options, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(engine, "infer", None)
         together = along_age(**options)
-    monkeypatch.setattr(engine, "sweep", lambda *_: [])
+    monkeypatch.setattr(covariate_sweep, "sweep", lambda *_: [])
     apart = along_age(**options)
     pd.testing.assert_frame_equal(together.to_frame(), apart.to_frame(), rtol=0, atol=1e-9)
     pd.testing.assert_frame_equal(together.diagnostics(), apart.diagnostics())
@@ -119,7 +120,7 @@ def test_the_scan_of_whole_curves_equals_one_value_at_a_time(columns, options, m
         patch.setattr(engine, "infer", None)
         patch.setattr(covariate_sweep, "pool", None)
         together = whole_curves(frame, **options)
-    monkeypatch.setattr(engine, "sweep", lambda *_: [])
+    monkeypatch.setattr(covariate_sweep, "sweep", lambda *_: [])
     apart = whole_curves(frame, **options)
     pd.testing.assert_frame_equal(together.to_frame(), apart.to_frame(), rtol=0, atol=1e-9)
     pd.testing.assert_frame_equal(together.diagnostics(), apart.diagnostics())

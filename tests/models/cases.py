@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import msmjax as msm
+from tests import compare
 
 HERE = pathlib.Path(__file__).parent
 FORMULA, REFERENCE = "rx + sex + age", {"rx": "Obs"}
@@ -17,12 +18,14 @@ WARD_PATIENTS = pd.DataFrame({"a": [2, -1], "b": [0, 1], "dose": 0.5})
 CAV_MOVES = ["1->2", "1->4", "2->1", "2->3", "2->4", "3->2", "3->4"]
 
 
-def close(actual, desired, tolerance=1e-9):
-    np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance)
+def close(actual, desired, tolerance=1e-9, *, nan=False):
+    """Wider by default, because a fit is iterated."""
+    compare.close(actual, desired, tolerance, nan=nan)
 
 
-def same_numbers(left, right, tolerance=1e-9):
-    close(*(result.to_frame().select_dtypes(float) for result in (left, right)), tolerance)
+def same_numbers(left, right, tolerance=1e-9, *, nan=False):
+    frames = (result.to_frame().select_dtypes(float) for result in (left, right))
+    close(*frames, tolerance, nan=nan)
 
 
 def expected(name):

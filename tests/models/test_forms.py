@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
-from msmjax._api.regression.cox_stacking import refitted_models
+from msmjax._api.regression.cox_prediction import resampled_rows
+from msmjax._inference.cohort import Cohort
+from msmjax._inference.options import Options
 from msmjax.reference import regression as reference
 from tests.models.cases import (
     WARD_FORMULA,
@@ -120,10 +122,13 @@ def test_refits_keep_the_form_and_the_weights_that_change(x64):
     fit, rows = msm.cox(ward(weighted=True), WARD_FORMULA), expected("ward")
     # In most samples of so few subjects a coefficient is infinite, which the reference refuses.
     seed = 13
-    refits, units = refitted_models(fit._follow_up.data, list(fit._fits.values()), seed)
+    cohort = Cohort(fit._follow_up.data, options=Options(seed=seed))
+    cohort, refits = resampled_rows(cohort, list(fit._fits.values()))
     subject = fit._fits[0, 1].problem.equation.spells.subject
     counts = np.zeros((90, 2), int)
-    counts[subject] = np.asarray(units.draw(np.arange(2)))[refits.subject[0, : len(subject)]]
+    counts[subject] = np.asarray(cohort.resampler.draw(np.arange(2)))[
+        refits.subject[0, : len(subject)]
+    ]
     drawn = [rows.loc[rows.index.repeat(count[rows.id - 1])] for count in counts.T]
     replicates = [by_reference(sample, "exponential") for sample in drawn]
     options = {"s": 1, "times": TIMES, "n_boot": 2, "seed": seed, "form": "exponential"}

@@ -91,12 +91,15 @@ def test_a_category_gives_the_ratio_of_two_rates_with_its_robust_error():
 
 def test_splits_counts_and_the_scale_of_weights_change_nothing():
     fit = msm.homogeneous_markov
-    same_numbers(fit(split_in_two(colon_stays()), FORMULA), fit(colon(), FORMULA))
+    # A baseline intensity has no p-value.
+    same_numbers(fit(split_in_two(colon_stays()), FORMULA), fit(colon(), FORMULA), nan=True)
     frame = colon().assign(count=np.arange(922) % 3)
     repeated = frame.loc[frame.index.repeat(frame["count"])].drop(columns="count")
     for se in ("model", "robust"):
-        same_numbers(fit(frame, FORMULA, se=se), fit(repeated, FORMULA, se=se), 1e-8)
-    same_numbers(fit(colon().assign(weight=1e-6), FORMULA), fit(colon(), FORMULA, se="robust"))
+        same_numbers(fit(frame, FORMULA, se=se), fit(repeated, FORMULA, se=se), 1e-8, nan=True)
+    same_numbers(
+        fit(colon().assign(weight=1e-6), FORMULA), fit(colon(), FORMULA, se="robust"), nan=True
+    )
 
 
 def test_time_before_recruitment_does_not_count():
@@ -122,7 +125,7 @@ def test_a_prediction_says_when_it_extrapolates():
 def test_what_the_data_cannot_estimate_is_named():
     with pytest.warns(msm.FitWarning, match="Transition 2->1 has no events"):
         fit = msm.homogeneous_markov(colon(), transitions=["1->2", "1->3", "2->1", "2->3"])
-    same_numbers(fit, msm.homogeneous_markov(colon()))
+    same_numbers(fit, msm.homogeneous_markov(colon()), nan=True)
     frame = colon().assign(spared=lambda f: (f.event1 == 0) & (f.index % 2 == 0))
     with pytest.warns(msm.FitWarning, match="spared in 1->2 is infinite"):
         fit = msm.homogeneous_markov(frame, {"1->2": "spared"})

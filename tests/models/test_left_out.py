@@ -45,7 +45,8 @@ def test_missing_covariates_are_refused_or_dropped(model):
     for data, options in [(gaps, {"missing": "drop"}), (msm.read(gaps, missing="drop"), {})]:
         fit, text = said(partial(model, data, FORMULA, **options))
         assert "Left out 8 of 922 subjects" in text
-        same_numbers(fit, complete)
+        # A baseline intensity has no p-value.
+        same_numbers(fit, complete, nan=model is msm.homogeneous_markov)
     few = {"times": [365, 800], **({"n_boot": 20, "chunk_size": 8} if model is msm.cox else {})}
     ours, theirs = (one.predict(PATIENTS, **few) for one in (fit, complete))
     pd.testing.assert_frame_equal(ours.to_frame(), theirs.to_frame())
@@ -178,7 +179,7 @@ def test_exact_entry_is_announced_and_either_advice_works():
         default = msm.homogeneous_markov(screening())
     assert 'exact_entry=["infected"] (--exact-entry infected)' in str(caught[0].message)
     assert 'exact_entry=[] (--exact-entry "")' in str(caught[0].message)
-    same_numbers(default, msm.homogeneous_markov(screening(), exact_entry=["infected"]))
+    same_numbers(default, msm.homogeneous_markov(screening(), exact_entry=["infected"]), nan=True)
     found = msm.homogeneous_markov(screening(), exact_entry=[])
     close([x.to_frame()["hazard_ratio"][0] for x in (default, found)], [1 / 6, np.log(1.5) / 2])
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
-from msmjax._api.regression.cox_stacking import refitted_models
+from msmjax._api.regression.cox_prediction import resampled_rows
+from msmjax._inference.cohort import Cohort
 from msmjax.reference import regression as reference
 from tests.models.cases import (
     FORMULA,
@@ -66,8 +67,8 @@ def test_a_graph_with_cycles_and_delayed_entry():
 
 def test_each_replicate_refits_the_resampled_patients(x64):
     fit, frame = colon_fit(), colon()
-    refits, units = refitted_models(fit._follow_up.data, list(fit._fits.values()), 0)
-    counts = np.asarray(units.draw(np.arange(2)))[refits.subject[0, :922]]
+    cohort, refits = resampled_rows(Cohort(fit._follow_up.data), list(fit._fits.values()))
+    counts = np.asarray(cohort.resampler.draw(np.arange(2)))[refits.subject[0, :922]]
     replicates = []
     for count in counts.T:
         fits = reference_fits(frame.loc[frame.index.repeat(count)].reset_index())

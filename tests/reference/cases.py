@@ -14,10 +14,6 @@ EXPECTED = pathlib.Path(__file__).parents[1] / "expected"
 FOUR = (slice(None), [0, 0, 0, 1], [0, 1, 2, 1])
 
 
-def close(actual, desired, tolerance=1e-12):
-    np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance)
-
-
 def expected(name):
     return pd.read_csv(EXPECTED / f"{name}.csv")
 

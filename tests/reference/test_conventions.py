@@ -5,7 +5,8 @@ import pytest
 
 from msmjax import reference
 from msmjax.reference import Path
-from tests.reference.cases import close, sample
+from tests.compare import close
+from tests.reference.cases import sample
 
 ALIVE_DEAD = ((0, 1),)
 
@@ -69,6 +70,7 @@ def test_cross_sectional_estimators_use_the_history_before_recruitment():
     close(
         reference.cs(paths, 0, [0, 1, 2, 4, 5, 9])[:, 0],
         np.array([[4, 0, 0], [nan, nan, 0], [2, 2, 0], [2, 0, 2], [1, 1, 2], [0, 2, 2]]) / 4,
+        nan=True,
     )
     close(reference.cs_pl(paths, 0, [1, 4])[:, 0], [[1 / 2, 1 / 2, 0], [1 / 2, 0, 1 / 2]])
 

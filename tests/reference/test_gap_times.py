@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from msmjax import reference
-from tests.reference.cases import close
+from tests.compare import close
 
 X, Y = [2, 4, np.inf], [1, 3, 5]
 ESTIMATORS = {

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from msmjax import reference
-from tests.reference.cases import close, expected, sample
+from tests.compare import close
+from tests.reference.cases import expected, sample
 
 DATA = ["sir-cont", "abortion", "reversible", "colon"]
 

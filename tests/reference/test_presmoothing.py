@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from msmjax.reference import logistic, multinomial
-from tests.reference.cases import close
+from tests.compare import close
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import pytest
 
 from msmjax import reference
 from msmjax.reference import Path
-from tests.reference.cases import close, proportions, sample, tied_columns, tied_paths
+from tests.compare import close
+from tests.reference.cases import proportions, sample, tied_columns, tied_paths
 
 TIMES = [3, 4, 6, 9, 20]
 PLAIN = ["aj", "kmw", "lm", "lmaj", "cs", "cs_pl", "lin"]

@@ -7,7 +7,8 @@ import pytest
 
 from msmjax import datasets, reference
 from tests import published
-from tests.reference.cases import FOUR, close, colon_922, expected, sample
+from tests.compare import close
+from tests.reference.cases import FOUR, colon_922, expected, sample
 
 
 @pytest.mark.parametrize(

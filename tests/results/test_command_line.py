@@ -4,6 +4,7 @@ import io
 import os
 import subprocess
 import sys
+from functools import wraps
 
 import pandas as pd
 import pytest
@@ -66,6 +67,46 @@ def test_bad_input_is_one_message_and_no_file(text, flags, message, tmp_path):
     assert os.listdir(tmp_path) == ["in.csv"]
 
 
+_NO_ANALYSIS = {"describe", "convert", "study", "simulate"}
+_FUNCTIONS = {"transitions": "transition_probabilities", "gaps": "gap_distribution"}
+_MODELS = {"cox": "CoxModel", "homogeneous-markov": "MarkovModel"}
+_FLAGS = {
+    "check-markov": "--n-boot 99",
+    "check-presmoothing": "--n-boot 99",
+    "cox": "--times 100 --no-limits",
+    "cumulative-incidence": "--state 2",
+    "excess-stay": "--se none",
+    "gaps": "--x 50 --y 50 --se none",
+    "homogeneous-markov": "--times 100",
+    "report": "--out page.html --n-boot 20",
+    "sensitivity": "--se none",
+    "time-in-state": "--horizon 100 --se none",
+}
+
+
+@pytest.mark.parametrize("name", sorted(set(main.commands) - _NO_ANALYSIS))
+def test_every_analysis_passes_on_its_backend(name, monkeypatch, tmp_path):
+    seen = {}
+
+    def watch(owner, attribute):
+        real = getattr(owner, attribute)
+
+        @wraps(real)
+        def watched(*arguments, **options):
+            seen.setdefault(attribute, options.get("backend"))
+            return real(*arguments, **options)
+
+        monkeypatch.setattr(owner, attribute, watched)
+
+    watch(msm, _FUNCTIONS.get(name, name.replace("-", "_")))
+    if name in _MODELS:
+        watch(getattr(msm, _MODELS[name]), "predict")
+    monkeypatch.chdir(tmp_path)
+    result = run(f"{name} --dataset heart {_FLAGS.get(name, '')} --backend jax")
+    assert result.exit_code == 0, result.stderr
+    assert list(seen.values()) == ["jax"] * (1 + (name in _MODELS))
+
+
 def python(code, **environment):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     done = subprocess.run(
@@ -75,7 +116,7 @@ def python(code, **environment):
     return done
 
 
-def test_help_and_usage_errors_import_neither_jax_nor_pandas():
+def test_help_and_usage_errors_import_no_numerical_library():
     python("""
 import sys
 from click.testing import CliRunner
@@ -83,7 +124,7 @@ from msmjax._cli import main
 lines = ["--help", "transitions --method km", *(f"{name} --help" for name in main.commands)]
 codes = [CliRunner().invoke(main, line).exit_code for line in lines]
 assert codes[:2] == [0, 2] and not any(codes[2:]), codes
-assert not {"jax", "pandas", "matplotlib"} & set(sys.modules)
+assert not {"jax", "numpy", "pandas", "matplotlib"} & set(sys.modules)
 """)
 
 
@@ -93,13 +134,15 @@ def test_only_the_command_line_keeps_a_cache_and_it_is_private(tmp_path):
 import jax
 before = dict(jax.config.values)
 import msmjax as msm
-msm.transition_probabilities(msm.datasets.heart())
+msm.transition_probabilities(msm.datasets.heart(), backend="jax")
 assert dict(jax.config.values) == before
 """,
         XDG_CACHE_HOME=str(tmp_path),
     )
     assert not (tmp_path / "msmjax").exists()
-    command = "from msmjax._cli import main; main(['transitions', '--dataset', 'heart'])"
+    command = (
+        "from msmjax._cli import main; main('transitions --dataset heart --backend jax'.split())"
+    )
     python(command, XDG_CACHE_HOME=str(tmp_path))
     assert list((tmp_path / "msmjax").iterdir())
     assert (tmp_path / "msmjax").stat().st_mode & 0o077 == 0

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
-from tests.reference.cases import close
+from tests.compare import close
 
 TRIAL = pd.DataFrame(
     {"tstop": [2, 3, 30, 1, 5, 12], "event": [1, 1, 0, 1, 1, 0], "arm": list("aaabbb")}

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import msmjax as msm
 from msmjax._cli import main
-from msmjax._results.state_diagram import state_diagram
+from msmjax._results.report import state_diagram
 from tests.estimators.samples import walks
 
 LABEL = "<b>=1+1 $x$"

@@ -2,12 +2,12 @@ import pytest
 
 from msmjax._backend.programs import HASTY, Program
 from msmjax._studies import programs
-from msmjax._studies.fast import sweeping
+from msmjax._studies.fast import sweeps
 from tests.studies.cases import study
 
 _PROGRAMS = [
     (module, name, program)
-    for module in (programs, sweeping)
+    for module in (programs, sweeps)
     for name, program in vars(module).items()
     if isinstance(program, Program)
 ]
@@ -18,7 +18,7 @@ def hasty():
     """These studies are tiny, and optimising their programs would take most of the time."""
     with pytest.MonkeyPatch.context() as patch:
         for module, name, program in _PROGRAMS:
-            patch.setattr(module, name, Program(program.__wrapped__, HASTY, **program._jit))
+            patch.setattr(module, name, Program(program.__wrapped__, HASTY))
         yield
 
 

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import msmjax as msm
-from msmjax._estimators.gaps import GAP_METHODS
+from msmjax._estimators.gaps.names import GAP_METHODS
 from msmjax._estimators.names import METHODS
 from msmjax._inference import bootstrap
 from msmjax._studies import programs
 from tests.studies.cases import study
+from tests.watching import calls_of
 
 TIMES = np.array([100.0, 400.0])
 
@@ -20,13 +21,6 @@ def lower_for_cuda(function, *arguments):
     assert "callback" not in text
     assert "xla_cpu_small_call" not in text
     return text
-
-
-def record(monkeypatch, module, name):
-    """Notes the arguments of a program's calls."""
-    program, calls = getattr(module, name), []
-    monkeypatch.setattr(module, name, lambda *args: calls.append(args) or program(*args))
-    return program, calls
 
 
 @pytest.fixture(scope="module")
@@ -45,15 +39,17 @@ def test_each_gap_estimator_lowers(name, heart):
 
 
 def test_the_bootstrap_lowers(heart, monkeypatch):
-    program, calls = record(monkeypatch, bootstrap, "bootstrap_chunk")
+    program, calls = bootstrap.bootstrap_chunk, calls_of(monkeypatch, bootstrap, "bootstrap_chunk")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     msm.transition_probabilities(heart, method="lmaj", s=100, times=[400], n_boot=7, chunk_size=8)
     assert "scatter" in lower_for_cuda(lambda: program.__wrapped__(*calls[0]))
 
 
 def test_a_study_in_its_gpu_form_lowers_and_gives_the_same_values(plain, monkeypatch):
-    names = ("draw", "observe", "sort", "estimate", "resample", "add_up")
-    recorded = {name: record(monkeypatch, programs, name) for name in names}
+    names = ("draw", "observe", "sort", "estimate", "prepare", "add_up")
+    recorded = {
+        name: (getattr(programs, name), calls_of(monkeypatch, programs, name)) for name in names
+    }
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     found = study(methods=["aj"], n_boot=2).to_frame()
     np.testing.assert_allclose(found["mse"], plain.to_frame()["mse"][:40], rtol=0, atol=1e-12)

@@ -9,7 +9,7 @@ import pytest
 import msmjax as msm
 from msmjax import scenarios as sc
 from msmjax._studies import jobs
-from msmjax._studies.identity import Describer
+from msmjax._studies.checkpoint import Describer
 from tests.studies.cases import SCENARIO, assert_same, python, study
 
 VERSION_1 = Path(__file__).with_name("checkpoint-1")

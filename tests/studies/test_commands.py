@@ -8,7 +8,7 @@ from click.testing import CliRunner
 import msmjax as msm
 from msmjax import scenarios as sc
 from msmjax._cli import main
-from msmjax._cli.study_file import StudyFile
+from msmjax._cli.study import StudyFile
 from tests.studies.cases import SCENARIO
 
 FILE = """

@@ -11,9 +11,11 @@ import pytest
 import msmjax as msm
 from msmjax import reference
 from msmjax import scenarios as sc
-from msmjax._studies.fast import sweeping
+from msmjax._studies import programs
+from msmjax._studies.fast import sweeps
 from msmjax.scenarios._parameters import log
 from tests.studies.cases import SCENARIO, STUDY, assert_same, study
+from tests.watching import calls_of
 
 PAIRS = [0, 0, 0, 1, 1], [0, 1, 2, 1, 2]
 
@@ -97,17 +99,28 @@ def sometimes_tied(key, n):
     return sc.Paths(times, paths.states, censoring=paths.censoring)
 
 
-def test_tied_data_sets_take_the_general_way_and_the_others_do_not_notice():
+def test_tied_data_sets_take_the_general_way_and_the_others_do_not_notice(monkeypatch):
+    fast, general = (calls_of(monkeypatch, module, "estimate") for module in (sweeps, programs))
     frame = study(sometimes_tied, methods=["aj"], replicates=24).to_frame()
+    assert fast
+    assert general
     assert_mean(frame, by_reference(sometimes_tied, reference.aj, 24))
     assert frame["mse"].isna().all()
 
 
 def test_a_sweep_equals_the_general_way(monkeypatch):
     methods = {"aj": "aj", "true": {"method": "kmpw", "presmooth": "true_presmoother"}}
+    fast, general = (calls_of(monkeypatch, module, "estimate") for module in (sweeps, programs))
     swept = study(methods=methods)
-    monkeypatch.setattr(sweeping, "suits", lambda *_: False)
+    assert {type(args[0].estimator) for args in fast} == {
+        msm.AalenJohansen,
+        msm.KaplanMeierWeights,
+    }
+    assert not general
+    monkeypatch.setattr(sweeps, "suits", lambda *_: False)
+    count = len(fast)
     assert_same(study(methods=methods), swept)
+    assert len(general) == len(fast) == count
 
 
 def test_results_do_not_depend_on_chunks_or_on_other_sizes(plain):

@@ -5,24 +5,22 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from msmjax._api import left_out
-from msmjax._api.sampling_checks import refuse_changing_weights
-from msmjax._base.choices import as_numbers
+from msmjax._api import data_notes
+from msmjax._api.data_notes import refuse_changing_weights
+from msmjax._backend.active import Array
+from msmjax._base.checks import as_numbers, refuse_taken_names
 from msmjax._base.errors import DataError
 from msmjax._data.histories import CENSORED, Histories
-from msmjax._data.people import people_of
-from msmjax._data.recording import check_recording
-from msmjax._inference.groups import Group, split
-
-Numbers = Float[np.ndarray, " value"]
+from msmjax._data.people import check_recording, people_of
+from msmjax._inference.cohort import Cohort
+from msmjax._inference.groups import split
 
 
 def groups_to_check(
     data: Histories, by: str | Sequence[str] | None, columns: Sequence[str]
-) -> list[Group]:
+) -> list[Cohort]:
     if data.panel:
         raise DataError(
             "States were seen at visits only, and this check needs the times of the moves. "
@@ -36,21 +34,11 @@ def groups_to_check(
 
 def account_for(data: Histories) -> list[str]:
     """Warn of what a check makes of the data, and of what it leaves out."""
-    return [
-        *check_recording(data),
-        *left_out.without_weight(data),
-        *left_out.with_no_way_out(data),
-        *left_out.before_recruitment(data),
-    ]
+    notes = check_recording(data) + data_notes.without_weight(data)
+    return notes + data_notes.with_no_way_out(data) + data_notes.before_recruitment(data)
 
 
-def refuse_taken_names(names: Sequence[str], columns: Sequence[str]) -> None:
-    for name in names:
-        if name in columns:
-            raise DataError(f"The result would have two columns named {name!r}. Rename yours.")
-
-
-def quantile_times(times: Numbers, people: Numbers, levels: Sequence[float]) -> Numbers:
+def quantile_times(times: Array, people: Array, levels: Sequence[float]) -> Array:
     """Observed times, so that counts give what repeated rows do."""
     return np.unique(np.quantile(times, levels, weights=people, method="inverted_cdf"))
 
@@ -67,7 +55,7 @@ def times_or_quartiles(data: Histories, s: ArrayLike, times: ArrayLike | None) -
     return quantile_times(stays.exit[later], people, (0.25, 0.5, 0.75))
 
 
-def resampled_p_value(observed: float, replicates: Numbers) -> float:
+def resampled_p_value(observed: float, replicates: Array) -> float:
     """The sample counts as one more replicate, and rounding does not break a tie."""
     return float((1 + (replicates >= observed - 1e-9).sum()) / (1 + len(replicates)))
 

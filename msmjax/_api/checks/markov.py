@@ -1,25 +1,28 @@
 """Does the future depend on more than the present state?"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmjax._api.checks import common
-from msmjax._api.checks.common import Numbers, as_p
+from msmjax._api.checks.common import as_p
 from msmjax._api.checks.landmark_test import compare_with_landmark, landmark_estimator
-from msmjax._api.left_out import outside_landmark
-from msmjax._backend.keys import seed_words
-from msmjax._base.choices import as_numbers, check_choice
+from msmjax._api.data_notes import outside_landmark
+from msmjax._backend.active import Array, computing
+from msmjax._backend.choice import choose_backend
+from msmjax._base.checks import as_numbers, check_choice, check_start
+from msmjax._base.choices import Backend, CoxTies, Missing
 from msmjax._base.errors import DataError, FitWarning, state_name, warn
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import how_many, people_of
+from msmjax._data.read import Source
 from msmjax._estimators.names import METHODS, name_of, suitable_methods
 from msmjax._hypotheses.entry_time import entry_time_test, unknown_entries
-from msmjax._inference.cohort import Cohort
 from msmjax._inference.groups import read_complete, within
 from msmjax._inference.options import DEFAULT_REPLICATES, Options
 from msmjax._results.checks import MarkovCheck
@@ -29,18 +32,14 @@ _COLUMNS = ("test", "from_state", "to_state", *_NUMBERS, "p_adjusted", "note")
 _CURVE_COLUMNS = ("s", "time", "from_state", "to_state", "aalen_johansen", "landmark")
 
 
-def _starts(data: Histories, s: ArrayLike | None) -> Numbers:
+def _starts(data: Histories, s: ArrayLike | None) -> Array:
     """By default, times by which some, but not all, of the moves between living states are made."""
     stays = data.stays
     if s is not None:
         starts = as_numbers("s", s)
-        if starts[-1] > stays.exit.max():
-            raise DataError(
-                f"s = {starts[-1]:g} is past all follow-up, which ends at {stays.exit.max():g}. "
-                "Choose an earlier s, in the data's unit of time."
-            )
+        check_start(starts[-1], stays.exit.max())
         return starts
-    onward = np.isin(stays.target, data.sample.graph.transient)
+    onward = np.isin(stays.target, data.graph.transient)
     if not onward.any():
         return np.zeros(0)
     people = people_of(data)[stays.subject[onward]]
@@ -63,14 +62,14 @@ def _finding(row: pd.Series, groups: Sequence[str]) -> str:
 
 
 def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
-    graph, groups = data.sample.graph, list(frame.columns[: -len(_COLUMNS)])
-    sampling = data.sample.sampling
+    graph, groups = data.graph, list(frame.columns[: -len(_COLUMNS)])
+    sampling = data.ranked.sampling
     # The cross-sectional estimators add nothing unless subjects were recruited late.
     needless = ("cs", "cs-pl") if sampling == "complete" else ()
-    methods = [name for name in suitable_methods(graph, sampling) if name not in needless]
-    markov, free = (
-        ", ".join(m for m in methods if METHODS[m]().markov is x) for x in (True, False)
-    )
+    suitable = suitable_methods(lambda method: method.objection(graph, sampling))
+    methods = [name for name in suitable if name not in needless]
+    markov = ", ".join(name for name in methods if METHODS[name]().markov)
+    free = ", ".join(name for name in methods if not METHODS[name]().markov)
     if frame.empty:
         return (
             "There is nothing to test: no state is both entered and left, so nobody has an earlier "
@@ -110,17 +109,18 @@ def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
 
 @checks_keywords
 def check_markov(
-    data: Any,
+    data: Source,
     *,
     s: ArrayLike | None = None,
     by: str | Sequence[str] | None = None,
-    missing: str | None = None,
-    ties: str = "efron",
+    missing: Missing | None = None,
+    ties: CoxTies = "efron",
     level: float = 0.95,
     n_boot: int = DEFAULT_REPLICATES,
     seed: int = 0,
     chunk_size: int | None = None,
     max_memory: float | str = "2GB",
+    backend: Backend = "auto",
 ) -> MarkovCheck:
     """Tests of the Markov property on any graph, and which estimators the data support.
 
@@ -137,6 +137,7 @@ def check_markov(
         ties: "efron" or "breslow", for the Cox models.
         level: the conclusion rejects at 1 - level.
         n_boot, seed, chunk_size, max_memory: for the resampling test.
+        backend: as in `transition_probabilities`.
 
     Returns:
         A result with a `conclusion`. Its frame has a row per test: the columns of `by`, then
@@ -149,37 +150,34 @@ def check_markov(
     >>> check.to_frame()["p_value"].round(5).tolist()[0]
     0.06196
     """
-    check_choice("ties", ties, ("efron", "breslow"))
-    options = Options(
-        by=by,
-        missing=missing,
-        level=level,
-        n_boot=DEFAULT_REPLICATES if n_boot is None else n_boot,
-        seed=seed,
-        chunk_size=chunk_size,
-        max_memory=max_memory,
-    )
+    check_choice("ties", ties, get_args(CoxTies))
+    n_boot = DEFAULT_REPLICATES if n_boot is None else n_boot
+    options = Options.of(locals())
     histories, about_data = read_complete(data, options)
-    graph, states = histories.sample.graph, histories.states
+    graph, states = histories.graph, histories.states
     groups = common.groups_to_check(histories, by, _COLUMNS + _CURVE_COLUMNS)
     if not graph.edges:
         raise DataError("No move is seen, so there is no process whose Markov property to check.")
     about_data += common.account_for(histories)
     starts, edges = _starts(histories, s), [(h, j) for h, j in graph.edges if graph.origins(h)]
 
-    rows, curves = [], []
+    rows = []
+    curves = []
+    on_the_sample = choose_backend(backend, len(histories.stays.exit) * graph.size**2 / 9)
     for group in groups if edges else ():
         for h, j in edges:
-            test = entry_time_test(group.data, h, j, ties)
+            with computing(on_the_sample):
+                test = entry_time_test(group.data, h, j, ties)
             if test.get("note", "").startswith("fit failed"):
                 name = f"{states[h]} → {states[j]}{within(group.labels)}"
                 warn(f"The Cox test of {name} has no result; its {test['note']}.", FitWarning)
             labels = {"test": "Cox", "from_state": states[h], "to_state": states[j]}
             rows.append(group.labels | labels | test)
-        cohort = Cohort.of(group.data, seed_words(seed, group.number))
-        comparison = compare_with_landmark(cohort, starts, options)
-        rows.append(group.labels | {"test": "landmark"} | comparison.test)
-        curves += [curve.assign(**group.labels) for curve in comparison.curves]
+        with computing(choose_backend(backend, 0, resamples=True)):
+            cohort = replace(group, options=options)
+            test, compared = compare_with_landmark(cohort, starts, on_the_sample)
+        rows.append(group.labels | {"test": "landmark"} | test)
+        curves += [curve.assign(**group.labels) for curve in compared]
 
     names = list(groups[0].labels)
     frame = pd.DataFrame(rows, columns=[*names, *_COLUMNS], dtype=object)
@@ -196,11 +194,7 @@ def check_markov(
         for start in starts:
             about_data += outside_landmark(histories, start, "The landmark subsamples")
     notes += about_data + unknown_entries(histories)
-    compared = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()
-    return MarkovCheck(
-        "Check of the Markov property",
-        frame,
-        notes,
-        _conclusion(frame, histories, options),
-        compared.reindex(columns=[*names, *_CURVE_COLUMNS]),
-    )
+    whole = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()
+    whole = whole.reindex(columns=[*names, *_CURVE_COLUMNS])
+    conclusion = _conclusion(frame, histories, options)
+    return MarkovCheck("Check of the Markov property", frame, notes, conclusion, whole)

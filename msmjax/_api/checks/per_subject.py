@@ -1,119 +1,110 @@
 """Each subject's derivative of an estimate: influence values, which pseudo-values build on."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from msmjax._api import findings
-from msmjax._api.checks.common import refuse_taken_names, times_or_quartiles
-from msmjax._api.engine import Arm, prepare_arms
-from msmjax._api.methods import AnalysisOptions, settle
-from msmjax._api.time_curves import TimeCurves
+from msmjax._api.assemble import warn_of_trouble
+from msmjax._api.checks.common import times_or_quartiles
+from msmjax._api.engine import backend_for, prepare_cohorts
+from msmjax._api.estimand import Estimand
+from msmjax._api.own_statistic import read_for
 from msmjax._api.transitions import TransitionCurves
-from msmjax._base import limits
+from msmjax._backend.active import computing
+from msmjax._base.checks import check_result_size, refuse_taken_names
+from msmjax._base.choices import Backend, Denominator, Kernel, Missing, Precision, TieRule
 from msmjax._base.errors import DataError
+from msmjax._core.statistic import Statistic
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import how_many, people_of
-from msmjax._estimators.names import Method, name_of
-from msmjax._inference.conditioning import given_values
-from msmjax._inference.groups import Labels, read_complete
-from msmjax._inference.inference import Inference, evaluate
+from msmjax._data.read import Source
+from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
+from msmjax._inference.cohort import Cohort, Labels
+from msmjax._inference.conditioning import conditioned, given_values, kernel_windows
+from msmjax._inference.groups import read_complete
 from msmjax._inference.influence import derivative_blocks
+from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
+from msmjax._inference.task import evaluate
 from msmjax._results.per_subject import Influence
 
 COLUMNS = ("id", "s", "time", "from_state", "to_state", "estimate", "influence", "pseudo_value")
-NO_MEANING = ("versus", "se", "ci", "level", "band", "n_boot", "seed")
 
 
 class Derivatives(NamedTuple):
     """One group at one s. Subjects are in the order of the group's data."""
 
-    arm: Arm
+    cohort: Cohort
     labels: Labels
     estimate: Float[np.ndarray, "curve time"]
     values: Float[np.ndarray, "subject curve time"]
 
 
-def refuse_options(keywords: Any, names: Sequence[str], function: str) -> None:
-    for name in names:
-        if name in keywords:
-            raise TypeError(f"{function} has no option {name!r}. Leave it out.")
-
-
 def derivatives(
-    quantity: TimeCurves,
-    data: Histories,
-    options: Options,
-    notes: list[str],
-    per_weight: bool,
-) -> Iterator[Derivatives]:
+    estimand: Estimand, data: Histories, options: Options, notes: list[str], per_weight: bool
+) -> list[Derivatives]:
     """Derivatives in each subject's count or, with `per_weight`, in its whole weight."""
-    values, times = given_values(options), quantity.times
+    values, times = given_values(options), estimand.times
     assert times is not None
-    size = len(data) * len(values) * len(quantity.cases) * quantity.n_curves * len(times)
-    if size > limits.MAX_OUTPUT_ROWS:
-        raise DataError(
-            f"The result would have {size:,} rows, one per subject, time and transition, and the "
-            f"limit is {limits.MAX_OUTPUT_ROWS:,}. Ask for fewer times or values of s."
-        )
-    for arm in prepare_arms(quantity, data, options):
-        cohort: Any = arm.subjects
-        refuse_taken_names([*arm.group.labels, *values[0]], COLUMNS)
-        quantity.check_reach(cohort, arm.group.labels)
-        if arm.conditioner:
-            notes += arm.conditioner.windows(values, arm.group.labels)[1]
-        units = cohort.units
-        if per_weight:
-            whole = cohort.arranged(np.asarray(cohort.data.sample.weight))
-            units = replace(units, count=whole.astype(units.count.dtype), weight=None)
-        for given, case in ((given, case) for given in values for case in quantity.cases):
-            term, labels = arm.term(quantity, given, case), arm.group.labels | given | case
-            statistic = term.statistic(quantity.points(cohort, case, arm.group.labels))
-            estimate, _, status = evaluate(statistic, units, len(times))
-            why = partial(quantity.why_undefined, cohort, case)
-            outcome = Inference({"estimate": estimate}, status)
-            notes += findings.report(outcome, labels, why, "real", options)
-            table, done = np.empty((len(cohort.data), estimate.size)), 0
-            plan = term.plan(statistic, options, autodiff=True)
-            for block in derivative_blocks(statistic, units, estimate.shape, plan):
-                table[cohort.order, done : done + block.shape[1]] = block[: len(table)]
-                done += block.shape[1]
-            table[:, np.isnan(estimate).ravel()] = np.nan
-            yield Derivatives(arm, labels, estimate, table.reshape(-1, *estimate.shape))
+    size = len(data) * len(values) * len(estimand.cases) * estimand.n_curves * len(times)
+    check_result_size(size, "times or values of s: each has a row per subject and transition")
+    found, options = [], replace(options, se="influence")
+    with computing(backend_for(estimand, data, options)):
+        for cohort in prepare_cohorts(estimand, data, options):
+            taken = *COLUMNS, *estimand.point_labels(times)
+            refuse_taken_names([*cohort.labels, *values[0]], taken)
+            estimand.check_reach(cohort)
+            notes += kernel_windows(cohort, values)[1]
+            for given, case in itertools.product(values, estimand.cases):
+                task = estimand.task(cohort, case, estimand.points(cohort, case))
+                task = conditioned(task, cohort, given)
+                if per_weight:
+                    whole = cohort.arranged(cohort.data.ranked.weight).astype(options.precision)
+                    resampler = replace(task.resampler, count=whole, weight=None)
+                    task = replace(task, resampler=resampler)
+                (estimate, _, status) = evaluate(task, len(times))
+                labels = cohort.labels | given | case
+                why = partial(estimand.why_undefined, cohort, case)
+                notes += warn_of_trouble(
+                    Inference({"estimate": estimate}, status), labels, why, "real", options
+                )
+                table = np.empty((len(cohort.data), estimate.size))
+                for cells, block in derivative_blocks(task, estimate.shape, options, estimand.cost):
+                    table[:, cells] = block[cohort.position]
+                table[:, np.isnan(estimate).ravel()] = np.nan
+                slopes = table.reshape(-1, *estimate.shape)
+                found.append(Derivatives(cohort, labels, estimate, slopes))
+    return found
 
 
 def long_frame(
-    quantity: TimeCurves,
+    estimand: Estimand,
     part: Derivatives,
     subjects: Int[np.ndarray, " subject"],
     curves: Mapping[str, Sequence[Hashable]],
     values: dict[str, Float[np.ndarray, "#subject curve time"]],
 ) -> pd.DataFrame:
     """Rows by subject, then time, then transition."""
-    times: Any = quantity.times
-    shape = (len(subjects), len(times), len(curves["to_state"]))
+    times = np.asarray(estimand.times)
+    shape = (len(subjects), len(times), len(next(iter(curves.values()), [None])))
 
-    def spread(labels: Any, axis: int) -> Any:
-        along = np.arange(shape[axis], dtype=np.int32).reshape(
-            [-1 if k == axis else 1 for k in range(3)]
-        )
+    def spread(labels: object, axis: int) -> ArrayLike:
+        along = np.indices(shape, np.int32, sparse=True)[axis]
         return pd.Series(labels).array.take(np.broadcast_to(along, shape).ravel())
 
-    columns = {"id": spread(part.arm.group.data.ids[subjects], 0)}
+    columns = {"id": spread(part.cohort.data.ids[subjects], 0)}
     columns |= {k: spread([v] * len(times), 1) for k, v in part.labels.items()}
-    columns["time"] = spread(times, 1)
+    columns |= {k: spread(v, 1) for k, v in estimand.point_labels(times).items()}
     columns |= {k: spread(v, 2) for k, v in curves.items()}
-    columns |= {
-        k: np.broadcast_to(v.transpose(0, 2, 1), shape).flatten() for k, v in values.items()
-    }
+    columns |= {k: np.broadcast_to(v.mT, shape).flatten() for k, v in values.items()}
     return pd.DataFrame(columns, copy=False)
 
 
@@ -125,12 +116,24 @@ def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 @checks_keywords
 def influence(
-    data: Any,
+    data: Source,
     *,
-    method: Method = "aj",
+    method: Method | Statistic = "aj",
     s: ArrayLike = 0,
     times: ArrayLike | None = None,
-    **keywords: Unpack[AnalysisOptions],
+    by: str | Sequence[str] | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: Kernel = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: Missing | None = None,
+    presmooth: Presmooth = None,
+    ties: TieRule | None = None,
+    denominator: Denominator | None = None,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: Precision = "float64",
+    backend: Backend = "auto",
 ) -> Influence:
     """How much each subject moves each transition probability, through any presmoother's fit.
 
@@ -139,7 +142,8 @@ def influence(
     the infinitesimal jackknife of R's `survfit`.
 
     `times` defaults to the quartiles of the moves after s. The other options are those of
-    `transition_probabilities`, without `versus` and those for limits.
+    `transition_probabilities`, without `versus` and those for intervals. `method` may also be
+    a `Statistic` of your own, whose labels then replace s, time and the states.
 
     Returns:
         A result with `most_influential()`, whose frame has id, the columns of `by` and `given`,
@@ -151,30 +155,34 @@ def influence(
     >>> print(f"{(values**2).sum() ** 0.5:.7f}")
     0.0119301
     """
-    refuse_options(keywords, NO_MEANING, "influence")
-    estimator, options = settle(method, keywords)
-    histories, dropped = read_complete(data, options)
-    quantity = TransitionCurves(histories, estimator, s, times_or_quartiles(histories, s, times))
+    options = Options.of(locals())
+    estimand: Estimand
+    if isinstance(method, Statistic):
+        if np.any(s) or any(x is not None for x in (times, presmooth, ties, denominator)):
+            unwanted = "s, times, presmooth, ties and denominator"
+            raise ValueError(f"A statistic holds its own options. Leave out {unwanted}.")
+        (estimand, histories, dropped), name = read_for(method, data, options), name_of(method)
+    else:
+        estimator = as_estimator(method, presmooth=presmooth, ties=ties, denominator=denominator)
+        (histories, dropped), name = read_complete(data, options), f"method {name_of(estimator)}"
+        times = times_or_quartiles(histories, s, times)
+        estimand = TransitionCurves(histories, estimator, s, times)
     notes: list[str] = []
     frames, leaders = [], []
-    for part in derivatives(quantity, histories, options, notes, per_weight=False):
+    for part in derivatives(estimand, histories, options, notes, per_weight=False):
         curves = np.flatnonzero(~np.isnan(part.estimate).all(axis=1))
         if not len(curves):
             continue
         values, everyone = part.values[:, curves], np.arange(len(part.values))
-        labels = {k: [v[c] for c in curves.tolist()] for k, v in quantity.curves.items()}
-        frames.append(long_frame(quantity, part, everyone, labels, {"influence": values}))
+        labels = {k: [v[c] for c in curves.tolist()] for k, v in estimand.curves.items()}
+        frames.append(long_frame(estimand, part, everyone, labels, {"influence": values}))
         # Each subject's largest value, in the frame's order of cells.
         cells = values.transpose(0, 2, 1).reshape(len(values), -1)
         cell = np.nan_to_num(np.abs(cells), copy=False).round(14).argmax(axis=1)
-        errors = np.sqrt(people_of(part.arm.group.data) @ cells**2)
-        leaders.append(
-            frames[-1]
-            .iloc[everyone * cells.shape[1] + cell]
-            .assign(estimate=part.estimate[curves].T.ravel()[cell], std_error=errors[cell])
-        )
+        errors = np.sqrt(people_of(part.cohort.data) @ cells**2)
+        top = frames[-1].iloc[everyone * cells.shape[1] + cell]
+        estimate = part.estimate[curves].T.ravel()[cell]
+        leaders.append(top.assign(estimate=estimate, std_error=errors[cell]))
     headline = f"{how_many(histories):,} subjects; derivatives in each subject's count"
-    notes = [headline, *dropped, *dict.fromkeys(quantity.notes), *notes]
-    return Influence(
-        f"Influence, method {name_of(estimator)}", stacked(frames), notes, stacked(leaders)
-    )
+    notes = [headline, *dropped, *dict.fromkeys(estimand.notes), *notes]
+    return Influence(f"Influence, {name}", stacked(frames), notes, stacked(leaders))

@@ -1,72 +1,116 @@
 """Does the presmoother fit the data?"""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from msmjax._api.assemble import describe_status
 from msmjax._api.checks import common
 from msmjax._api.checks.common import as_p, joined
-from msmjax._api.checks.residual_test import SampleFit, fit_sample, model_based_replicates
-from msmjax._api.findings import describe_status
-from msmjax._backend.keys import Seed, seed_words
-from msmjax._base.choices import check_integer
+from msmjax._backend.active import Array, computing
+from msmjax._backend.choice import choose_backend
+from msmjax._backend.programs import HASTY, compiled
+from msmjax._backend.sizes import padded
+from msmjax._backend.streams import Seed, seed_words
+from msmjax._backend.threads import on_host
+from msmjax._base.checks import check_integer
+from msmjax._base.choices import Backend, Missing
 from msmjax._base.errors import DataError, FitWarning, warn
+from msmjax._core.sample import Weights
+from msmjax._core.statistic import FitStatus, Status, Values
 from msmjax._data.histories import CENSORED
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import how_many
+from msmjax._data.read import Source
 from msmjax._estimators.binary_regression import BinaryRegression
 from msmjax._estimators.fixed import FixedPresmoother
-from msmjax._estimators.presmoother_names import as_presmoother, presmoother_name
-from msmjax._estimators.presmoothing import FitStatus, Presmoothable, Presmoother
-from msmjax._hypotheses.flag_models import FlagModel, flag_models
-from msmjax._hypotheses.regression_tests import coefficient_rows, hosmer_lemeshow
-from msmjax._hypotheses.wald import Row
+from msmjax._estimators.names import Presmooth, as_presmoother, presmoother_name
+from msmjax._estimators.presmoothing import Presmoother, as_presmoother_object
+from msmjax._hypotheses.model_check import Copies, FlagModel, ModelCheck, flag_models
+from msmjax._hypotheses.regression_tests import Row, coefficient_rows, hosmer_lemeshow
+from msmjax._inference.bootstrap import bootstrap
 from msmjax._inference.groups import read_complete, within
 from msmjax._inference.options import DEFAULT_REPLICATES, Options
+from msmjax._inference.task import ModelBased, Task
 from msmjax._results.checks import FittedFlags, PresmoothingCheck
 
+# Up to this many rows, compiling takes longer than all the replicates.
+_FEW_ROWS = 256
 KS, HL = "Kolmogorov-Smirnov", "Hosmer-Lemeshow"
 _NUMBERS = ("estimate", "std_error", "statistic", "df", "p_value", "p_adjusted")
 _COLUMNS = ("model", "n", "events", "test", "term", *_NUMBERS, "note")
 
 
+def _task(presmoother: Presmoother, model: FlagModel, fitted: Array | None, seed: Seed) -> Task:
+    """Replicates draw their endings from `fitted`, or else from the sample's own flags."""
+    flags = (model.ending == np.arange(len(model.outcomes) + 1)[:, None]).astype(float)
+    data = Copies.of(model, flags[1:] if fitted is None else fitted)
+    count = padded(flags.T, data.share.shape[1]).T.ravel()
+    # A regression does not look at which model it is, so m0 and m2 can share a program.
+    kind = "stay" if isinstance(presmoother, BinaryRegression) else model.kind
+    check = ModelCheck(presmoother, kind)
+    return Task(check, data, ModelBased(count, np.asarray(len(model)), seed, fitted=data.share[1:]))
+
+
+@compiled(HASTY)
+def _fit(check: ModelCheck, data: Copies, weights: Weights) -> tuple[Array, Values]:
+    return check.fit(data, weights)[0][..., 0], check.values(data, weights)
+
+
+def fit_sample(
+    presmoother: Presmoother, model: FlagModel
+) -> tuple[Float[Array, "destination stay"], float, int]:
+    """The fitted probabilities, the distance, and the status of the fit."""
+    task = _task(presmoother, model, None, seed_words(0))
+    assert isinstance(task.statistic, ModelCheck)
+    found = _fit(task.statistic, task.data, task.resampler.own_weights)
+    fitted, ((distance,), status) = on_host(found)
+    return fitted[:, : len(model)], distance.item(), status.item()
+
+
+def model_based_replicates(
+    presmoother: Presmoother, model: FlagModel, fitted: Array, seed: Seed, options: Options
+) -> tuple[Float[np.ndarray, " replicate"], Status]:
+    """The distance and the status when the endings are drawn from the fit, and fitted again."""
+    with computing(choose_backend(options.backend, 0, code=presmoother, resamples=True)):
+        task = _task(presmoother, model, fitted, seed)
+        is_small = len(task.data.regressors) <= _FEW_ROWS
+        plan = task.plan(options, len(fitted))._replace(hasty=is_small)
+        drawn = bootstrap(task, 1, options.n_boot or 0, plan)
+    return drawn.at(np.zeros(1, int))[0], drawn.status[1:]
+
+
 def _tests(
-    presmoother: Presmoother,
-    model: FlagModel,
-    fit: SampleFit,
-    bins: int,
-    seed: Seed,
-    options: Options,
+    presmoother: Presmoother, model: FlagModel, fit: tuple, bins: int, seed: Seed, options: Options
 ) -> list[Row]:
-    endings = np.unique(model.ending)
-    fitted = fit.fitted[:, : len(model)]
+    endings, (fitted, distance, fit_status) = np.unique(model.ending), fit
     if not np.isfinite(fitted).all():
         raise ValueError(
             f"The presmoother gave values for {model.name} that are not probabilities. "
             "Make it return a number from 0 to 1 for every observed time."
         )
     raw = np.abs(fitted - (model.ending == np.arange(1, len(fitted) + 1)[:, None])).max() < 1e-9
-    if raw or fit.status & FitStatus.NOT_CONVERGED:
-        reason = describe_status(fit.status) or "the fit equals the flags"
+    if raw or fit_status & FitStatus.NOT_CONVERGED:
+        reason = describe_status(fit_status) or "the fit equals the flags"
         return [{"test": KS, "note": f"not tested: {reason}"}]
 
     rows: list[Row] = []
     is_regression = isinstance(presmoother, BinaryRegression)
-    if isinstance(presmoother, BinaryRegression) and not fit.status & FitStatus.SEPARATION:
-        rows += [{"test": "Wald"} | row for row in coefficient_rows(presmoother, model, fit.fitted)]
+    if isinstance(presmoother, BinaryRegression) and not fit_status & FitStatus.SEPARATION:
+        rows += [{"test": "Wald"} | row for row in coefficient_rows(presmoother, model, fitted)]
     # The chi-square law is known after a likelihood fit, and with no fit at all.
     if (is_regression or isinstance(presmoother, FixedPresmoother)) and endings[0] == 0:
         test = hosmer_lemeshow(model.ending > 0, fitted.sum(axis=0), bins, 2 * is_regression)
         rows.append({"test": HL} | test)
-    distances, status = model_based_replicates(fit, seed, options.n_boot or 0)
+    distances, status = model_based_replicates(presmoother, model, fitted, seed, options)
     usable = (status & FitStatus.NOT_CONVERGED.value == 0) & np.isfinite(distances)
-    notes = [describe_status(fit.status)]
+    notes = [describe_status(fit_status)]
     if failed := int((~usable).sum()):
         notes.append(f"{failed:,} replicates did not converge and were left out")
-    p_value = common.resampled_p_value(fit.distance, distances[usable]) if usable.any() else np.nan
-    test = {"statistic": fit.distance, "p_value": p_value, "note": "; ".join(filter(None, notes))}
+    p_value = common.resampled_p_value(distance, distances[usable]) if usable.any() else np.nan
+    test = {"statistic": distance, "p_value": p_value, "note": "; ".join(filter(None, notes))}
     return [*rows, {"test": KS} | test]
 
 
@@ -94,9 +138,8 @@ def _conclusion(frame: pd.DataFrame, name: str, options: Options) -> str:
         ]
         second = frame[frame["test"] == HL]
         if doubts := list(second["about"][common.holm(second["p_value"]) <= alpha]):
-            sentences.append(
-                f"The {HL} test disagrees on {joined(doubts)}, so look at the fitted curves."
-            )
+            doubt = f"The {HL} test disagrees on {joined(doubts)}, so look at the fitted curves."
+            sentences.append(doubt)
     for note, rows in skipped.groupby("note", sort=False):
         reason = str(note).removeprefix("not tested: ")
         sentences.append(f"The fit for {joined(list(rows['about']))} was not tested: {reason}.")
@@ -105,17 +148,18 @@ def _conclusion(frame: pd.DataFrame, name: str, options: Options) -> str:
 
 @checks_keywords
 def check_presmoothing(
-    data: Any,
+    data: Source,
     *,
-    presmooth: str | Presmoother | Callable[..., Any] = "logistic",
+    presmooth: Presmooth = "logistic",
     by: str | Sequence[str] | None = None,
-    missing: str | None = None,
+    missing: Missing | None = None,
     bins: int = 10,
     level: float = 0.95,
     n_boot: int = DEFAULT_REPLICATES,
     seed: int = 0,
     chunk_size: int | None = None,
     max_memory: float | str = "2GB",
+    backend: Backend = "auto",
 ) -> PresmoothingCheck:
     """Coefficients and goodness-of-fit tests of every model that presmoothing would fit.
 
@@ -130,6 +174,7 @@ def check_presmoothing(
         bins: the number of bins of the Hosmer-Lemeshow test.
         level: the conclusion rejects at 1 - level.
         n_boot, seed, chunk_size, max_memory: for the model-based bootstrap.
+        backend: as in `transition_probabilities`.
 
     Returns:
         A result with a `conclusion`. Its frame has a row per coefficient and test: the columns
@@ -142,16 +187,9 @@ def check_presmoothing(
     [0.218, 0.566]
     """
     check_integer("bins", bins, 3, 1000)
-    options = Options(
-        by=by,
-        missing=missing,
-        level=level,
-        n_boot=DEFAULT_REPLICATES if n_boot is None else n_boot,
-        seed=seed,
-        chunk_size=chunk_size,
-        max_memory=max_memory,
-    )
-    presmoother = Presmoothable(presmooth=as_presmoother(presmooth or "logistic")).presmooth
+    n_boot = DEFAULT_REPLICATES if n_boot is None else n_boot
+    options = Options.of(locals())
+    presmoother = as_presmoother_object(as_presmoother(presmooth or "logistic"))
     assert presmoother is not None
     histories, about_data = read_complete(data, options)
     name = presmoother_name(presmoother)
@@ -174,28 +212,22 @@ def check_presmoothing(
             labels = group.labels | {"model": model.name}
             tests = [{"test": KS, "note": f"not tested: {describe_status(FitStatus.EMPTY)}"}]
             if len(model):
-                fit = fit_sample(presmoother, model, options)
-                words = seed_words(seed, group.number, number)
-                tests = _tests(presmoother, model, fit, bins, words, options)
-                moves = fit.fitted[:, : len(model)].sum(axis=0)
+                with computing(choose_backend(backend, len(model), code=presmoother)):
+                    fit = fit_sample(presmoother, model)
+                    words = seed_words(seed, group.number, number)
+                    tests = _tests(presmoother, model, fit, bins, words, options)
+                moves = fit[0].sum(axis=0)
                 curves.append(FittedFlags(labels, model.regressors, model.ending > 0, moves))
             if note := tests[-1]["note"]:
                 warn(f"In the fit of {model.name}{within(group.labels)}: {note}.", FitWarning)
-            rows += [
-                labels | {"n": len(model), "events": events, "about": about} | t for t in tests
-            ]
+            shared = labels | {"n": len(model), "events": events, "about": about}
+            rows += [shared | test for test in tests]
 
     frame = pd.DataFrame(rows).reindex(columns=[*groups[0].labels, *_COLUMNS, "about"])
     frame[["term", "note"]] = frame[["term", "note"]].astype(object).fillna("").astype(str)
     frame["p_adjusted"] = common.holm(frame["p_value"].where(frame["test"] == KS))
     people = how_many(histories)
-    return PresmoothingCheck(
-        f"Check of the {name} presmoother",
-        frame.drop(columns="about"),
-        [
-            f"{people:,} subjects; {options.n_boot:,} model-based replicates, seed {seed}",
-            *about_data,
-        ],
-        _conclusion(frame, name, options),
-        curves,
-    )
+    headline = f"{people:,} subjects; {options.n_boot:,} model-based replicates, seed {seed}"
+    title, conclusion = f"Check of the {name} presmoother", _conclusion(frame, name, options)
+    frame = frame.drop(columns="about")
+    return PresmoothingCheck(title, frame, [headline, *about_data], conclusion, curves)

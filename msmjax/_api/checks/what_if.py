@@ -2,29 +2,31 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msmjax._api.assemble import result_of
 from msmjax._api.checks import departures
-from msmjax._api.checks.common import refuse_taken_names, times_or_quartiles
-from msmjax._api.checks.departures import Choice, DepartureCurves
-from msmjax._api.checks.tipping import tipping_points
-from msmjax._api.engine import estimate
-from msmjax._api.methods import AnalysisOptions, settle
-from msmjax._api.sampling_checks import refuse_changing_weights
-from msmjax._base.choices import as_numbers
+from msmjax._api.checks.common import times_or_quartiles
+from msmjax._api.checks.departures import Choice, DepartureCurves, tipping_points
+from msmjax._api.data_notes import refuse_changing_weights
+from msmjax._api.engine import backend_for
+from msmjax._backend.active import computing
+from msmjax._base import choices
+from msmjax._base.checks import as_numbers, refuse_taken_names
 from msmjax._base.errors import DataError, MsmWarning, listed, warn
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
+from msmjax._data.read import Source
 from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.informative_censoring import LARGEST_DEPARTURE, InformativeCensoring
-from msmjax._estimators.names import Method, name_of
-from msmjax._inference.groups import read_complete
+from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
+from msmjax._inference.groups import by_names, read_complete
+from msmjax._inference.options import Options
 from msmjax._results.estimates import Estimates
 from msmjax._results.sensitivity import Sensitivity
 
@@ -55,7 +57,7 @@ def _departing(estimator: Estimator, parameter: str, data: Histories, states: Ch
             "Leave method out, or give shift= for a presmoothed method."
         )
     model = InformativeCensoring(gamma=0.0)
-    if reason := model.objection(data.sample.graph, data.sample.sampling):
+    if reason := model.objection(data.graph, data.ranked.sampling):
         raise DataError(f"The model of informative censoring {reason}.")
     return model, departures.state_direction(data, states)
 
@@ -81,7 +83,7 @@ def _scope(parameter: str, directions: dict[str, np.ndarray], data: Histories) -
 
 @checks_keywords
 def sensitivity(
-    data: Any,
+    data: Source,
     *,
     gamma: ArrayLike | None = None,
     shift: ArrayLike | None = None,
@@ -90,7 +92,26 @@ def sensitivity(
     method: Method | None = None,
     s: ArrayLike = 0,
     times: ArrayLike | None = None,
-    **keywords: Unpack[AnalysisOptions],
+    by: str | Sequence[str] | None = None,
+    versus: Hashable | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: choices.Kernel = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: choices.Missing | None = None,
+    presmooth: Presmooth = None,
+    ties: choices.TieRule | None = None,
+    denominator: choices.Denominator | None = None,
+    se: choices.StandardError | None = "auto",
+    ci: choices.IntervalKind = "auto",
+    level: float = 0.95,
+    band: bool = False,
+    n_boot: int | None = None,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: choices.Precision = "float64",
+    backend: choices.Backend = "auto",
 ) -> Sensitivity:
     """Transition probabilities, limits and exact derivatives as an assumption is given up.
 
@@ -105,8 +126,8 @@ def sensitivity(
         method: for `shift`, a presmoothed method; paj by default.
         s: one or several starting times.
         times: by default, the quartiles of the moves after s.
-        **keywords: as for `transition_probabilities`. With `versus` the result has tipping
-            points, and 0 is added to the values of the parameter.
+        versus: with it the result has tipping points, and 0 is added to the values of the
+            parameter. The other options are those of `transition_probabilities`.
 
     Returns:
         A result with `tipping_points()`. Its frame is that of `transition_probabilities`, with
@@ -121,7 +142,9 @@ def sensitivity(
         raise ValueError("Give either gamma or shift, and make a second call for the other.")
     parameter, values = ("gamma", gamma) if shift is None else ("shift", shift)
     amounts = as_numbers(parameter, _DEFAULT_GAMMA if values is None else values, least=-np.inf)
-    estimator, options = settle(method or ("aj" if shift is None else "paj"), keywords)
+    method = method or ("aj" if shift is None else "paj")
+    options = Options.of(locals())
+    estimator = as_estimator(method, presmooth=presmooth, ties=ties, denominator=denominator)
     (histories, dropped), name = read_complete(data, options), name_of(estimator)
     refuse_changing_weights(histories, "sensitivity")
     estimator, direction = _departing(estimator, parameter, histories, states)
@@ -132,32 +155,33 @@ def sensitivity(
             f"{parameter} reaches {largest:g}, but it is on a log scale and must lie within "
             f"±{LARGEST_DEPARTURE}. A ratio of 2 is 0.69."
         )
-    by = [options.by] if isinstance(options.by, str) else options.by or []
-    refuse_taken_names([*by, *(options.given or ())], _TIPPING_COLUMNS)
+    refuse_taken_names([*by_names(by), *(options.given or ())], _TIPPING_COLUMNS)
     amounts = amounts if options.versus is None else np.union1d(amounts, [0.0])
     at = times_or_quartiles(histories, s, times)
+    plain = replace(options, se=None, ci="auto", band=False, n_boot=None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MsmWarning)
-        quantity = DepartureCurves(
-            histories, estimator, s, at, parameter, amounts, directions, options.by
-        )
-        quantity.title = f"Sensitivity to {parameter}, method {name}"
-        fit: Estimates = estimate(quantity, histories, options, dropped=dropped)
+        estimand = DepartureCurves(histories, estimator, s, at, parameter, amounts, directions)
+        estimand.title = f"Sensitivity to {parameter}, method {name}"
+        fit = result_of(estimand, histories, options, Estimates, dropped)
         frame = fit.to_frame()
         tipping = None
         if options.versus is not None:
-            tipping = tipping_points(quantity, histories, options, frame)
+            with computing(backend_for(estimand, histories, plain)):
+                tipping = tipping_points(estimand, histories, options, frame)
     for category in dict.fromkeys(warning.category for warning in caught):
         texts = (str(warning.message) for warning in caught if warning.category is category)
         for text in _once_each(texts, parameter):
             warn(text, category)  # type: ignore[arg-type]
 
-    quantity.slope, quantity.scale = True, "real"
+    estimand.slope, estimand.scale = True, "real"
     with warnings.catch_warnings():
         # The same data has just given them.
         warnings.simplefilter("ignore", MsmWarning)
-        plain = replace(options, se=None, ci="auto", band=False, n_boot=None)
-        frame["derivative"] = estimate(quantity, histories, plain).to_frame()["estimate"]
+        # Only JAX's derivatives are exact at a kink, so NumPy's have to be asked for.
+        plain = replace(plain, backend="numpy" if backend == "numpy" else "jax")
+        slopes = result_of(estimand, histories, plain, Estimates).to_frame()
+        frame["derivative"] = slopes["estimate"]
     notes = _once_each(fit.notes, parameter)
     notes.insert(1, _scope(parameter, directions, histories))
     return Sensitivity(fit.title, frame, notes, parameter, tipping)

@@ -1,23 +1,24 @@
 """The distribution of two successive gap times."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmjax._api.engine import estimate
-from msmjax._api.gaps.observed import Axis, ObservedGaps, account_for_gaps
-from msmjax._api.gaps.quantity import KINDS, GapGrid
-from msmjax._api.sampling_checks import refuse_changing_weights
-from msmjax._base.choices import as_numbers, check_choice
+from msmjax._api.assemble import result_of
+from msmjax._api.data_notes import refuse_changing_weights
+from msmjax._api.gaps.grid import KINDS, Axis, GapGrid, ObservedGaps, account_for_gaps
+from msmjax._base import choices
+from msmjax._base.checks import as_numbers, check_choice
 from msmjax._base.errors import DataError
 from msmjax._data.keywords import checks_keywords
-from msmjax._estimators.gaps import GapLin, GapMethod, as_gap_estimator, gap_name_of
-from msmjax._estimators.presmoother_names import as_presmoother
-from msmjax._estimators.presmoothing import Presmoother
-from msmjax._inference.groups import read_complete
+from msmjax._data.read import Source
+from msmjax._estimators.gaps.lin import GapLin
+from msmjax._estimators.gaps.names import GapMethod, as_gap_estimator, gap_name_of
+from msmjax._estimators.names import Presmooth
+from msmjax._inference.groups import by_names, read_complete
 from msmjax._inference.options import Options
 from msmjax._results.gap_estimates import GapEstimates
 
@@ -28,7 +29,7 @@ def _axis(name: str, values: ArrayLike) -> Axis:
     """Ascending numbers from 0, which may end with infinity."""
     largest = np.finfo(float).max
     try:
-        finite: Any = np.minimum(np.asarray(values, float), largest)
+        finite: ArrayLike = np.minimum(np.asarray(values, float), largest)
     except (TypeError, ValueError):
         finite = values
     numbers = as_numbers(name, finite)
@@ -36,7 +37,7 @@ def _axis(name: str, values: ArrayLike) -> Axis:
 
 
 def _grid(
-    observed: ObservedGaps, kind: str, x: ArrayLike | None, y: ArrayLike | None
+    observed: ObservedGaps, kind: choices.GapKind, x: ArrayLike | None, y: ArrayLike | None
 ) -> tuple[Axis, Axis]:
     if kind == "marginal" and x is not None:
         raise ValueError("The marginal of the second gap has no x. Leave out x, or change kind.")
@@ -54,40 +55,40 @@ def _grid(
 
 
 def _check_names(options: Options) -> None:
-    by = [options.by] if isinstance(options.by, str) else options.by or []
     given = options.given if isinstance(options.given, Mapping) else {}
-    for name in (*by, *given):
+    for name in (*by_names(options.by), *given):
         if str(name).strip().casefold() in ("x", "y"):
             raise DataError(f"The result has columns x and y of its own. Rename column {name!r}.")
 
 
 @checks_keywords
 def gap_distribution(
-    data: Any,
+    data: Source,
     *,
     method: GapMethod = "kmw",
-    kind: str = "joint",
+    kind: choices.GapKind = "joint",
     x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     by: str | Sequence[str] | None = None,
     versus: Hashable | None = None,
     given: Mapping[str, ArrayLike] | None = None,
-    kernel: str = "gaussian",
+    kernel: choices.Kernel = "gaussian",
     bandwidth: float | None = None,
     local_linear: bool = False,
-    missing: str | None = None,
-    presmooth: str | Presmoother | Callable[..., Any] | None = None,
-    ties: str | None = None,
-    variant: int | None = None,
-    se: str | None = "auto",
-    ci: str = "auto",
+    missing: choices.Missing | None = None,
+    presmooth: Presmooth = None,
+    ties: choices.TieRule | None = None,
+    variant: Literal[1, 2] | None = None,
+    se: choices.StandardError | None = "auto",
+    ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
     max_memory: float | str = "2GB",
-    precision: str = "float64",
+    precision: choices.Precision = "float64",
+    backend: choices.Backend = "auto",
 ) -> GapEstimates:
     """The distribution of T1, the time to a first event, and T2, the time from it to a second.
 
@@ -114,26 +115,26 @@ def gap_distribution(
     >>> fit.to_frame()["estimate"].round(6).tolist()
     [0.171926]
     """
-    keywords = {k: v for k, v in locals().items() if k in Options.__annotations__}
+    options = Options.of(locals())
     is_beran = isinstance(method, str) and method.lower() == "beran"
-    window = keywords.pop("bandwidth") if is_beran and given is None else None
-    estimator = as_gap_estimator(
-        method, presmooth=as_presmoother(presmooth), ties=ties, variant=variant, bandwidth=window
-    )
-    options = Options(**keywords)
+    window = bandwidth if is_beran and given is None else None
+    settings = {"presmooth": presmooth, "ties": ties, "variant": variant, "bandwidth": window}
+    estimator = as_gap_estimator(method, **settings)
+    options = options if window is None else replace(options, bandwidth=None)
     check_choice("kind", kind, list(KINDS))
     _check_names(options)
     histories, dropped = read_complete(data, options)
     refuse_changing_weights(histories, "gap_distribution")
-    if reason := estimator.objection(histories.sample.graph, histories.sample.sampling):
+    if reason := estimator.objection(histories.graph, histories.ranked.sampling):
         raise DataError(f"Method {gap_name_of(estimator)!r} {reason}.")
     observed = ObservedGaps.of(histories)
     grid = _grid(observed, kind, x, y)
-    quantity = GapGrid(estimator, kind, *grid, len(histories), len(observed.first))
-    quantity.notes += account_for_gaps(histories, observed, isinstance(estimator, GapLin))
+    estimand = GapGrid(estimator, kind, *grid, len(histories), len(observed.first))
+    estimand.notes += account_for_gaps(histories, observed, isinstance(estimator, GapLin))
     # lin also steps between the observed gaps, wherever somebody is censored.
     if not isinstance(estimator, GapLin):
-        quantity.whole_x = x is None and len(grid[0]) == len(np.unique(observed.first))
-        quantity.whole_curves = y is None and len(grid[1]) == len(observed.second_gaps())
-    options = replace(options, chunk_size=chunk_size or quantity.chunk_size)
-    return estimate(quantity, histories, options, quantity.result, dropped=dropped)
+        whole_x = x is None and len(grid[0]) == len(np.unique(observed.first))
+        estimand.chart = replace(estimand.chart, whole_overlays=whole_x)
+        estimand.whole_curves = y is None and len(grid[1]) == len(observed.second_gaps())
+    options = replace(options, chunk_size=chunk_size or estimand.chunk_size)
+    return result_of(estimand, histories, options, GapEstimates, dropped)

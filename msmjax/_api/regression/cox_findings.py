@@ -6,24 +6,23 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from msmjax._api.regression.patients import Patients
+from msmjax._backend.active import Array
 from msmjax._base.choices import CoxTies
 from msmjax._base.errors import RangeWarning, counted, listed, warned
-from msmjax._base.tolerances import WITHIN_ROUNDING
+from msmjax._base.tolerances import TIME_TOLERANCE, WITHIN_ROUNDING
 from msmjax._core.graph import Edge, Graph
 from msmjax._data.histories import Histories
 from msmjax._data.options import spelled
-from msmjax._data.people import people_of
-from msmjax._inference.cohort import Times
+from msmjax._inference.cohort import Instants
 from msmjax._models.cox_fitting import FittedCox
 from msmjax._models.cox_prediction import LARGEST_PREDICTOR
-from msmjax._models.spells import Spells, count_moves, exact_spells
+from msmjax._models.spells import Spells, count_moves
 
 # For each transient state, the span (after, up to] of its clock that a prediction uses.
 Windows = Mapping[int, tuple[float, float]]
-Table = Float[np.ndarray, "patient time pair"]
 # A difference between the two forms that is worth a warning. Steps below the share cannot add up
 # to it, so the other form is computed only beyond that.
 _MATERIAL, _LARGE_SHARE = 0.05, 0.15
@@ -31,7 +30,7 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class FollowUp:
+class Observation:
     """The spells of a fit, in time since the origin."""
 
     data: Histories
@@ -43,23 +42,6 @@ class FollowUp:
     def end(self) -> float:
         return float(self.spells.exit.max(initial=0))
 
-    def at_risk(self, graph: Graph, times: Times) -> Int[np.ndarray, "time pair"]:
-        """The people under observation in the first state of each pair, just before each time."""
-        # As in `transition_probabilities`, they are counted whatever their weight.
-        in_state, stays = {}, exact_spells(self.data, [])
-        for state in graph.transient:
-            here = stays.where((stays.source == state) & (stays.start < stays.exit))
-            passed = (
-                np.searchsorted(times / WITHIN_ROUNDING, x, "right")
-                for x in (here.start, here.exit)
-            )
-            joined, left = (
-                np.bincount(slot, people_of(self.data)[here.subject], len(times) + 1)
-                for slot in passed
-            )
-            in_state[state] = np.cumsum(joined - left)[:-1].round().astype(np.int64)
-        return np.column_stack([in_state[h] for h, _ in graph.pairs])
-
     def moves_at_zero(self) -> list[str]:
         if not (moves := count_moves(self.data, self.spells, self.spells.exit == 0)):
             return []
@@ -69,7 +51,7 @@ class FollowUp:
         )
         return warned(note)
 
-    def past_the_end(self, times: Times) -> list[str]:
+    def past_the_end(self, times: Instants) -> list[str]:
         if not len(late := times[times > self.end * WITHIN_ROUNDING]):
             return []
         note = (
@@ -94,11 +76,8 @@ def long_stays(
 ) -> list[str]:
     """Under a reset clock, stays that would last longer than any that was seen."""
     longest = {h: fit.problem.equation.spells.exit.max(initial=0) for (h, _), fit in fits.items()}
-    beyond = [
-        f"{length:g} in state {data.states[h]}"
-        for h, length in longest.items()
-        if windows[h][1] > length * (1 + 1e-9)
-    ]
+    reached = [h for h, length in longest.items() if windows[h][1] > length * (1 + TIME_TOLERANCE)]
+    beyond = [f"{longest[h]:g} in state {data.states[h]}" for h in reached]
     if not beyond:
         return []
     note = (
@@ -139,8 +118,8 @@ def large_steps(
     ties: CoxTies,
     patients: Patients,
     cells: pd.DataFrame,
-    product: Table,
-    exponential: Callable[[], Table],
+    product: Float[Array, "patient time pair"],
+    exponential: Callable[[], Float[Array, "patient time pair"]],
 ) -> list[str]:
     """Warn where the product form was scaled, or is far from the exponential one."""
     findings = []

@@ -2,22 +2,30 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from msmjax._api.regression.cox_findings import FollowUp
+from msmjax._api.regression.cox_findings import Observation
 from msmjax._api.regression.cox_prediction import predict_transitions
-from msmjax._base.choices import Form, check_choice, check_level
+from msmjax._api.regression.patients import NewData
+from msmjax._backend.active import Array, computing, xp
+from msmjax._backend.choice import choose_backend
+from msmjax._base.checks import check_choice, check_level
+from msmjax._base.choices import Backend, CoxKind, CoxTies, Form, Missing, ModelError, Transform
 from msmjax._base.errors import DataError, DataWarning, MsmWarning, warn
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.graph import Edge, Graph
+from msmjax._core.sample import checked_weights
+from msmjax._core.statistic import cells_of
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
-from msmjax._data.read import read
-from msmjax._data.recording import check_recording
+from msmjax._data.people import check_recording, people_of
+from msmjax._data.read import Source, read
+from msmjax._data.stays import is_among
 from msmjax._data.times import merge_near_ties
 from msmjax._inference.options import Options
 from msmjax._models.collinearity import report_aliasing
@@ -27,6 +35,7 @@ from msmjax._models.cox_fitting import (
     fit_transition,
     report_fit,
 )
+from msmjax._models.cox_regression import CoxData, CoxRegression
 from msmjax._models.equations import (
     Formulas,
     Reference,
@@ -38,9 +47,9 @@ from msmjax._models.equations import (
 )
 from msmjax._models.formula import Formula, find_column
 from msmjax._models.omissions import at_risk_only, with_covariates
-from msmjax._models.reporting import coefficient_frame, describe_errors, is_robust
-from msmjax._models.spells import Spells, count_moves, exact_spells, subjects_of
-from msmjax._results.coefficients import Coefficients
+from msmjax._models.reporting import describe_errors, is_robust
+from msmjax._models.spells import Spells, count_moves, exact_spells, sampling_weights, subjects_of
+from msmjax._results.coefficients import Coefficients, coefficient_frame
 from msmjax._results.estimates import Estimates
 
 _TITLES = {
@@ -53,37 +62,68 @@ _ANY = -1
 
 
 class CoxModel(Coefficients):
-    """A fit from `cox`. Print it, or use `to_frame`, `plot`, `predict` and `save`."""
+    """A fit from `cox`. Print it, or use `to_frame`, `plot`, `predict`, `refit` and `save`.
+
+    Attributes:
+        ids: the subjects that the model was fitted to, in the order of `refit`'s weights.
+    """
 
     def __init__(
         self,
         title: str,
         frame: pd.DataFrame,
         notes: list[str],
-        follow_up: FollowUp,
-        model: str,
+        follow_up: Observation,
+        model: CoxKind,
         fits: dict[Edge, FittedCox],
     ) -> None:
         super().__init__(title, frame, notes, sum(fit.log_likelihood for fit in fits.values()))
         self._follow_up, self._model, self._fits = follow_up, model, fits
+        self.ids = follow_up.data.ids
+
+    def refit(self, weights: ArrayLike | None = None) -> Float[Array, " term"]:
+        """The column `coef` under other weights, as a JAX array, for `jit`, `vmap` and `grad`.
+
+        Args:
+            weights: a case weight for each subject of `ids`, which multiplies any count or weight
+                in the data. The derivative is exact where they are positive.
+
+        Returns:
+            The coefficients in the order of the frame's rows. One that the frame lacks is NaN, and
+            so are those of a fit that does not converge.
+        """
+        data, fits = self._follow_up.data, list(self._fits.values())
+        weights = checked_weights(weights, np.ones(len(data)))
+        spells = [fit.problem.equation.spells for fit in fits]
+        sampling = [sampling_weights(data, own) for own in spells]
+        whole = [x * people_of(data)[own.subject] for x, own in zip(sampling, spells, strict=True)]
+        rows = CoxData.of(fits, np.arange(len(data)), sampling, whole)
+        # Case weights do not change how many events are tied.
+        case_weight = rows.spells.sampling_weight * weights[rows.subject]
+        cases = replace(rows.spells, sampling_weight=case_weight)
+        found = cells_of(CoxRegression(), rows._replace(spells=cases), weights)
+        pairs = zip(fits, found.reshape(len(fits), -1), strict=True)
+        each = [xp.where(np.isnan(fit.coef), np.nan, own[: len(fit.coef)]) for fit, own in pairs]
+        return xp.concatenate(each)
 
     @checks_keywords
     def predict(
         self,
-        new_data: Any = None,
+        new_data: NewData = None,
         *,
         s: ArrayLike = 0,
         times: ArrayLike | None = None,
-        form: str = "product",
+        form: Form = "product",
         entered: float | None = None,
         n_paths: int | None = None,
-        se: str | None = "auto",
-        ci: str = "auto",
+        se: Literal["auto", "bootstrap", "none"] | None = "auto",
+        ci: Literal["auto", "percentile", "basic", Transform] = "auto",
         level: float = 0.95,
         n_boot: int | None = None,
         seed: int = 0,
         chunk_size: int | None = None,
         max_memory: float | str = "2GB",
+        backend: Backend = "auto",
     ) -> Estimates:
         """P(s, t) for each new patient, whose covariates keep the values given.
 
@@ -101,7 +141,7 @@ class CoxModel(Coefficients):
             n_paths: for the semi-Markov model, the paths simulated from each state; 10,000.
             se: "bootstrap" (the default), which refits the model in every replicate, or None.
             ci: percentile (the default), basic, linear, log, log-log or cloglog.
-            level, n_boot, seed, chunk_size, max_memory: as in `transition_probabilities`.
+            level, n_boot, seed, chunk_size, max_memory, backend: as in `transition_probabilities`.
 
         Returns:
             A result whose frame has patient, the covariates, s, time, from_state, to_state,
@@ -117,38 +157,20 @@ class CoxModel(Coefficients):
         reset = self._model == "semi-markov"
         if not reset and (entered is not None or n_paths is not None):
             raise ValueError("entered and n_paths apply to model='semi-markov'. Leave them out.")
-        check_choice("form", form, ("product", "exponential"))
+        check_choice("form", form, get_args(Form))
         check_choice("se", se, ("auto", "bootstrap", "none", None))
-        check_choice(
-            "ci", ci, ("auto", "percentile", "basic", "linear", "log", "log-log", "cloglog")
-        )
-        options = Options(
-            se=se,
-            ci=ci,
-            level=level,
-            n_boot=n_boot,
-            seed=seed,
-            chunk_size=chunk_size,
-            max_memory=max_memory,
-        ).resolved(scale="probability", has_formula=False, weighted=False)
+        check_choice("ci", ci, ("auto", "percentile", "basic", *get_args(Transform)))
+        options = Options.of(locals())
+        options = options.resolved(scale="probability", has_formula=False, weighted=False)
         if options.se is None and (ci != "auto" or level != 0.95):
             warn("ci and level have no effect, because se=None gives no limits.", MsmWarning)
         paths = (10_000 if n_paths is None else n_paths) if reset else None
-        return predict_transitions(
-            self._follow_up,
-            self._fits,
-            new_data,
-            s,
-            times,
-            entered,
-            paths,
-            cast(Form, form),
-            options,
-        )
+        fitted = self._follow_up, self._fits
+        return predict_transitions(*fitted, new_data, s, times, entered, paths, form, options)
 
 
 def _clock_reset(data: Histories, graph: Graph, spells: Spells) -> Spells:
-    """Times since the state was entered."""
+    """Instants since the state was entered."""
     has_way_in = np.array([bool(graph.origins(state)) for state in range(graph.size)])
     unknown = np.isnan(spells.entered) & has_way_in[spells.source]
     entered = np.nan_to_num(spells.entered)
@@ -169,7 +191,7 @@ def _clock_reset(data: Histories, graph: Graph, spells: Spells) -> Spells:
 
 def _rows(graph: Graph, spells: Spells, edges: Iterable[Edge]) -> dict[Edge, np.ndarray]:
     """The spells at risk of each transition."""
-    return {(h, j): np.isin(spells.source, graph.transient if h == _ANY else h) for h, j in edges}
+    return {e: is_among(spells.source, graph.transient if e[0] == _ANY else e[:1]) for e in edges}
 
 
 def _time_dependent(
@@ -195,15 +217,16 @@ def _time_dependent(
 
 @checks_keywords
 def cox(
-    data: Any,
+    data: Source,
     formula: Formulas = "1",
     *,
-    model: str = "markov",
-    ties: str = "efron",
+    model: CoxKind = "markov",
+    ties: CoxTies = "efron",
     reference: Reference | None = None,
-    missing: str | None = None,
-    se: str = "auto",
+    missing: Missing | None = None,
+    se: ModelError = "auto",
     level: float = 0.95,
+    backend: Backend = "auto",
 ) -> CoxModel:
     """Proportional hazards regression for each transition (Andersen et al. 1993, chapter VII).
 
@@ -219,6 +242,7 @@ def cox(
             default it is as the data was read, which is "error" unless `read` was told otherwise.
         se: "model" or "robust". "auto" is robust under sampling weights, else model-based.
         level: the confidence level.
+        backend: as in `transition_probabilities`.
 
     Returns:
         A fit whose frame has from_state, to_state, term, coef, std_error, hazard_ratio, the
@@ -230,41 +254,39 @@ def cox(
     [0.99, 0.6]
     """
     check_choice("model", model, tuple(_TITLES))
-    check_choice("ties", ties, ("efron", "breslow"))
+    check_choice("ties", ties, get_args(CoxTies))
     check_level(level)
     histories = read(data, missing=missing)
     robust = is_robust(se, histories)
-    graph = Graph(len(histories.states), histories.stay_edges)
+    graph = histories.graph
     if model == "time-dependent":
         histories, formulas = _time_dependent(histories, graph, formula)
     else:
         formulas = formulas_by_edge(histories, graph.edges, formula)
-    usable = at_risk_only(
-        histories, exact_spells(histories, used_columns(list(formulas.values()))), graph
-    )
-    histories, spells, left_out = with_covariates(
-        usable, formulas, _rows(graph, usable.spells, formulas)
-    )
+    spells = exact_spells(histories, used_columns(list(formulas.values())))
+    usable = at_risk_only(histories, spells, graph)
+    rows = _rows(graph, usable.spells, formulas)
+    histories, spells, left_out = with_covariates(usable, formulas, rows)
     clocked = _clock_reset(histories, graph, spells) if model == "semi-markov" else spells
     rows = _rows(graph, spells, formulas)
     equations = build_equations(histories, clocked, formulas, rows, reference)
     left_out = [*left_out, *check_recording(histories)]
     states: list[Hashable] = [*histories.states, "any"]
     fits, events = {}, []
+    work = max(x.matrix.size + len(x.matrix) for x in equations.values()) / 5
+    chosen = choose_backend(backend, work)
     for edge, equation in equations.items():
-        problem = CoxProblem.of(equation, edge[1], ties)  # type: ignore[arg-type]
-        fits[edge] = fit_transition(histories, problem, robust)
+        problem = CoxProblem.of(equation, edge[1], ties)
+        with computing(chosen):
+            fits[edge] = fit_transition(histories, problem, robust)
         moves = count_moves(histories, equation.spells, problem.event)
         events.append(f"{moves:,} for {arrow(states, edge)}")
-    frame = coefficient_frame(
-        [(states[h], states[j], term) for h, j in fits for term in equations[h, j].design.terms],
-        np.concatenate([fit.coef for fit in fits.values()]),
-        np.concatenate([fit.std_error for fit in fits.values()]),
-        level,
-    )
+    labels = [(states[h], states[j], x) for h, j in fits for x in equations[h, j].design.terms]
+    coef, std_error = np.hstack([(fit.coef, fit.std_error) for fit in fits.values()])
+    frame = coefficient_frame(labels, coef, std_error, level)
     notes = [describe_errors(histories, spells, robust, level), f"Events: {', '.join(events)}"]
     notes += left_out
     notes += report_aliasing(states, equations, {edge: fit.aliasing for edge, fit in fits.items()})
     notes += [note for edge, fit in fits.items() for note in report_fit(fit, arrow(states, edge))]
     title = f"{_TITLES[model]}, {ties.title()} ties"
-    return CoxModel(title, frame, notes, FollowUp(histories, spells, left_out), model, fits)
+    return CoxModel(title, frame, notes, Observation(histories, spells, left_out), model, fits)

@@ -1,44 +1,48 @@
-"""Runs the predictions of a Cox model, for a block of patients at a time."""
+"""The predictions of a Cox model, as an estimand for the engine, and their result."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmjax._api.findings import counts
+from msmjax._api.assemble import counts
+from msmjax._api.engine import run
+from msmjax._api.estimand import Estimand
 from msmjax._api.regression.cox_findings import (
-    FollowUp,
+    Observation,
     Windows,
     large_steps,
     largest_steps,
     long_stays,
 )
-from msmjax._api.regression.cox_stacking import fitted_models, refitted_models, stacked
 from msmjax._api.regression.patients import (
     CHART,
+    NewData,
     Patients,
-    check_start,
     interval_labels,
     intervals_of,
     pair_labels,
 )
-from msmjax._backend.capacity import padded, reserve
-from msmjax._backend.chunking import largest_axis
-from msmjax._backend.keys import seed_words
-from msmjax._base.choices import Form, as_numbers, check_integer
+from msmjax._api.time_curves import start_of
+from msmjax._backend.module import tree_map
+from msmjax._backend.sizes import largest_axis, padded, reserve
+from msmjax._backend.streams import seed_words
+from msmjax._base.checks import as_numbers, check_integer, check_result_size, check_start
+from msmjax._base.choices import Form
 from msmjax._base.errors import DataError, FitWarning, UndefinedWarning, listed, warn
-from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Edge, Graph
+from msmjax._core.statistic import AtCells, FitStatus
 from msmjax._data.histories import Histories
-from msmjax._inference.cohort import Times
-from msmjax._inference.inference import Inference, Points, Term, infer
+from msmjax._inference.cohort import Cohort, Instants, Labels
+from msmjax._inference.inference import Points
+from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
+from msmjax._inference.task import Resampler, Task
 from msmjax._models.collinearity import reached_by
 from msmjax._models.cox_fitting import FittedCox
-from msmjax._models.cox_prediction import ClockForward, ClockReset, CoxStatus, Prediction
+from msmjax._models.cox_prediction import Baselines, Prediction
+from msmjax._models.cox_regression import CoxData, CoxHazards, CoxRegression, stacked
 from msmjax._models.equations import arrow
 from msmjax._models.semi_markov import MAX_MOVES
 from msmjax._results.estimates import Estimates
@@ -47,14 +51,14 @@ _MAX_PATHS = 1_000_000
 # Patients times the slots or paths of each, in one replicate of one call.
 _BLOCK_CELLS = 100_000
 _DEGENERATE = {
-    CoxStatus.INFINITE: "an infinite coefficient (the limit of the fit was used)",
-    CoxStatus.ALIASED: "a term that is constant or collinear (it kept its estimate)",
-    CoxStatus.NOT_CONVERGED: "no convergence (the limits come from the other replicates)",
+    FitStatus.SEPARATION: "an infinite coefficient (the limit of the fit was used)",
+    FitStatus.CONSTANT_REGRESSOR: "a term that is constant or collinear (it kept its estimate)",
+    FitStatus.NOT_CONVERGED: "no convergence (the limits come from the other replicates)",
 }
 _ALARMING_SHARE = 0.05
 
 
-def _entry_times(graph: Graph, s: float, entered: float | None) -> Times:
+def _entry_times(graph: Graph, s: float, entered: float | None) -> Instants:
     given = [s] if entered is None else as_numbers("entered", entered)
     if len(given) > 1 or given[0] > s:
         raise DataError(f"entered={entered!r} must be one time, at or before s = {s:g}.")
@@ -66,7 +70,7 @@ def _entry_times(graph: Graph, s: float, entered: float | None) -> Times:
     return np.array([given[0] if graph.origins(h) else 0.0 for h in range(graph.size)])
 
 
-def _windows(graph: Graph, s: float, t: float, since: Times | None) -> Windows:
+def _windows(graph: Graph, s: float, t: float, since: Instants | None) -> Windows:
     """`since` is from `_entry_times`, or None if the clock is not reset."""
     if since is None:
         return dict.fromkeys(graph.transient, (s, t))
@@ -79,7 +83,7 @@ def _notes(status: np.ndarray, estimate: np.ndarray) -> list[str]:
     for flag, text in _DEGENERATE.items():
         if met := np.count_nonzero(status[1:] & flag):
             notes.append(f"{met:,} of {n_boot:,} refits met {text}.")
-            if met > _ALARMING_SHARE * n_boot or flag == CoxStatus.NOT_CONVERGED:
+            if met > _ALARMING_SHARE * n_boot or flag == FitStatus.NOT_CONVERGED:
                 warn(notes[-1], FitWarning)
     if np.isnan(estimate).any():
         notes.append(
@@ -90,89 +94,107 @@ def _notes(status: np.ndarray, estimate: np.ndarray) -> list[str]:
     return notes
 
 
-def _at(whole: Prediction, n_times: int, points: Points) -> Prediction:
-    """Points are numbered through the times of one patient after another."""
-    patient, time = np.divmod(points.astype(np.int32), n_times)
-    cells = time * whole.covariates.shape[1] + patient
-    return replace(whole, cells=padded(cells, *reserve("cells", [len(cells)], slack=400)))
-
-
-def _joined(blocks: Sequence[Inference], n_times: int) -> Inference:
-    """With the axes patient, time and curve."""
-    columns = {
-        name: np.hstack([block.columns[name] for block in blocks]).T.reshape(-1, n_times, len(one))
-        for name, one in blocks[0].columns.items()
-    }
-    status = np.bitwise_or.reduce([block.status for block in blocks])
-    return Inference(columns, status, max(block.undefined_replicates for block in blocks))
-
-
-def _columns(results: Mapping[float, Inference]) -> dict[str, np.ndarray]:
-    return {
-        name: np.concatenate([result.columns[name] for result in results.values()], axis=1)
-        for name in ("estimate", "std_error", "lower", "upper")
-    }
-
-
-def _jumps(fits: Mapping[Edge, FittedCox]) -> Times:
+def _jumps(fits: Mapping[Edge, FittedCox]) -> Instants:
     return np.unique(np.concatenate([fit.problem.times for fit in fits.values()]))
 
 
-def _run(
-    data: Histories,
-    fits: Mapping[Edge, FittedCox],
-    patients: Patients,
-    intervals: Mapping[float, Times],
-    since: Mapping[float, Times | None],
-    n_paths: int | None,
-    form: Form,
-    options: Options,
-) -> dict[float, Inference]:
-    graph, fitted, jumps = Graph(len(data.states), tuple(fits)), list(fits.values()), _jumps(fits)
-    (n_slots,) = reserve("jumps", [len(jumps) + 1], slack=400)
-    grid = padded(np.append(-np.inf, jumps), n_slots, np.inf)
-    own_slot = np.zeros((len(fitted), len(grid)), np.int32)
-    for slots, fit in zip(own_slot, fitted, strict=True):
-        slots[np.searchsorted(grid, fit.problem.times)] = np.arange(len(fit.problem.times)) + 1
-    models, units = (
-        refitted_models(data, fitted, options.seed) if options.se else fitted_models(fitted, form)
-    )
+def resampled_rows(cohort: Cohort, fits: list[FittedCox]) -> tuple[Cohort, CoxData]:
+    """The cohort, with its subjects told apart by their terms, and the models' rows for it."""
+    data, spells = cohort.data, [fit.problem.equation.spells for fit in fits]
+    equations = [fit.problem.equation for fit in fits]
+    columns = [(x.spells.subject, column) for x in equations for column in x.matrix.T]
+    own = None
+    if data.record_weight is not None:
+        own = [data.record_weight[x.record] / data.record_weight.max() for x in spells]
+        columns += [(x.subject, weight * x.exit) for x, weight in zip(spells, own, strict=True)]
+    cohort = replace(cohort, tie_breakers=[np.bincount(*both, len(data)) for both in columns])
+    weight = cohort.resampler.weight
+    sampling = [
+        None if weight is None else weight[cohort.position[x.subject]] * (own[k] if own else 1)
+        for k, x in enumerate(spells)
+    ]
+    return cohort, CoxData.of(fits, cohort.position, sampling, own)
 
-    def clock_for(s: float, times: Times) -> ClockForward | ClockReset:
-        times = padded(times, reserve("predicted times", [len(times)], slack=100)[0], times[-1])
-        fields: list[Any]
-        if n_paths is None:
-            slots = np.searchsorted(grid, np.append(s, times) * WITHIN_ROUNDING, side="right") - 1
-            fields = [np.asarray(slots[0]), slots[1:]]
-            return ClockForward(*fields)
-        seed = seed_words(options.seed, 0, 1)
-        fields = [np.maximum(grid, 0), np.asarray(s), since[s], times, seed, n_paths]
-        return ClockReset(*fields)
 
-    def predict_from(s: float, times: Times) -> Inference:
-        each = max(len(grid), len(times), n_paths or 0)
-        size = min(1 << (len(patients) - 1).bit_length(), max(_BLOCK_CELLS // each, 1))
-        clock, blocks = clock_for(s, times), []
-        # In the engine's unit of cost: the fits' rows, or the patients' matrices if those are more.
-        n_rows, n_terms = largest_axis((models, units)), max(m.shape[1] for m in patients.matrices)
-        matrices = max(1, graph.size**2 / 9) * (3 if form == "exponential" and not n_paths else 1)
-        cost = max(1 + n_terms / 2, size * each * matrices / n_rows)
-        for first in range(0, len(patients), size):
-            block = [matrix[first : first + size] for matrix in patients.matrices]
-            covariates = stacked(block, (size, n_terms))
-            whole = Prediction(models, own_slot, covariates, clock, own_slot[0], graph, form)  # type: ignore[arg-type]
-            term = Term(partial(_at, whole, len(times)), units, cost=cost)
-            points = np.arange(len(block[0]) * len(times), dtype=float)
-            blocks.append(infer([term], points, len(graph.pairs), "probability", options))
-        return _joined(blocks, len(times))
+@dataclass
+class _Predicted(Estimand):
+    """A case for each s. Points are numbered through the times of one patient after another."""
 
-    return {s: predict_from(s, times) for s, times in intervals.items()}
+    graph: Graph
+    fits: Mapping[Edge, FittedCox]
+    patients: Patients
+    intervals: Mapping[float, Instants]
+    # By s, from `_entry_times`; None if the clock is not reset.
+    since: Mapping[float, Instants | None]
+    n_paths: int | None
+    form: Form
+    takes_changing_weights = True
+
+    def __post_init__(self) -> None:
+        self.cases, self.curves = [{"s": s} for s in self.intervals], {"pair": self.graph.pairs}
+        self._jumps = _jumps(self.fits)
+        longest = max(map(len, self.intervals.values()))
+        self._each = max(len(self._jumps) + 1, longest, self.n_paths or 0)
+        # Patients are taken this many at a time.
+        everybody = 1 << (len(self.patients) - 1).bit_length()
+        self._block = min(everybody, max(_BLOCK_CELLS // self._each, 1))
+        self._matrices = max(1, self.graph.size**2 / 9) * (
+            3 if self.form == "exponential" and not self.n_paths else 1
+        )
+
+    def work(self, data: Histories) -> float:
+        return len(self.patients) * self._each * self._matrices / 10
+
+    def most_points(self, case: Labels) -> int:
+        return self._block * len(self.intervals[start_of(case)])
+
+    def prepare(self, cohort: Cohort) -> Cohort:
+        fits = list(self.fits.values())
+        (n_slots,) = reserve("jumps", [len(self._jumps) + 1], slack=400)
+        grid = padded(np.append(-np.inf, self._jumps), n_slots, np.inf)
+        own_slot = np.zeros((len(fits), n_slots), np.int32)
+        for slots, fit in zip(own_slot, fits, strict=True):
+            slots[np.searchsorted(grid, fit.problem.times)] = np.arange(len(fit.problem.times)) + 1
+        models: CoxData | CoxHazards = CoxHazards.of(fits, self.form)
+        if cohort.options.se:
+            cohort, models = resampled_rows(cohort, fits)
+        else:
+            # The fit as it stands takes no weights, so one subject will do.
+            cohort.resampler = Resampler.of(1, 1, seed_words(0))
+        self._data = Baselines(models, grid, own_slot)
+        self._n_terms = max(len(x.coef) for x in fits)
+        # The cost is that of the fits' rows, or of the patients' matrices if those are more.
+        n_rows = largest_axis((models, cohort.resampler))
+        self.cost = max(1 + self._n_terms / 2, self._block * self._each * self._matrices / n_rows)
+        return cohort
+
+    def points(self, cohort: Cohort, case: Labels) -> Points:
+        return np.arange(len(self.patients) * len(self.intervals[start_of(case)]), dtype=float)
+
+    def task(self, cohort: Cohort, case: Labels, points: Points) -> Task:
+        s, size = start_of(case), self._block
+        times = self.intervals[s]
+        patient, time = np.divmod(points.astype(np.int32), len(times))
+        block = [matrix[patient[0] : patient[0] + size] for matrix in self.patients.matrices]
+        (room,) = reserve("predicted times", [len(times)], slack=100)
+        model = CoxRegression(self.form), self.graph, stacked(block, (size, self._n_terms))
+        paths = self.since[s], seed_words(cohort.options.seed, 0, 1), self.n_paths
+        prediction = Prediction(*model, np.asarray(s), padded(times, room, times[-1]), *paths)
+        cells = time * size + patient - patient[0]
+        cells = padded(cells, *reserve("cells", [len(cells)], slack=400))
+        return Task(AtCells(prediction, cells), self._data, cohort.resampler)
+
+    def columns(self, data: Histories, options: Options) -> tuple[dict, list[Inference]]:
+        """Arrays [patient, interval, pair of states], and what the engine gave for each s."""
+        results, shape = run(self, data, options)[1], (len(self.patients), -1, self.n_curves)
+        each = [{name: x.T.reshape(shape) for name, x in one.columns.items()} for one in results]
+        return tree_map(lambda *by_start: np.hstack(by_start), *each), results
 
 
 def predict_transitions(
-    follow_up: FollowUp,
+    follow_up: Observation,
     fits: Mapping[Edge, FittedCox],
-    new_data: Any,
+    new_data: NewData,
     s: ArrayLike,
     times: ArrayLike | None,
     entered: float | None,
@@ -190,12 +212,12 @@ def predict_transitions(
     patients = Patients.of(new_data, [fit.problem.equation.design for fit in fitted])
     intervals = intervals_of(s, times, end, None if n_paths else _jumps(fits))
     check_start(max(intervals), end)
-    patients.check_size(len(graph.pairs) * sum(map(len, intervals.values())))
+    n_times = sum(map(len, intervals.values()))
+    check_result_size(len(patients) * n_times * len(graph.pairs), "times or patients")
     cells = interval_labels(intervals, pair_labels(data.states, graph.pairs))
     since = {s: _entry_times(graph, s, entered) if n_paths else None for s in intervals}
-    run = partial(_run, data, fits, patients, intervals, since, n_paths)
-    results = run(form, options)
-    columns = _columns(results)
+    predicted = _Predicted(graph, fits, patients, intervals, since, n_paths, form)
+    columns, results = predicted.columns(data, options)
     estimate = columns["estimate"]
     notes = [options.describe() + (", each refitting the model" if options.se else "")]
     notes += follow_up.left_out
@@ -205,7 +227,7 @@ def predict_transitions(
             f"{n_paths:,} simulated paths from each state; the Monte Carlo standard error "
             f"(mc_error) is at most {0.5 / np.sqrt(n_paths):.2g}."
         )
-    notes += _notes(np.bitwise_or.reduce([result.status for result in results.values()]), estimate)
+    notes += _notes(np.bitwise_or.reduce([result.status for result in results]), estimate)
     unknown, more = patients.unknown_hazards(data.states, graph, [fit.aliasing for fit in fitted])
     undefined = reached_by(graph, unknown)[:, None]
     columns = {name: np.where(undefined, np.nan, values) for name, values in columns.items()}
@@ -223,22 +245,14 @@ def predict_transitions(
     if form == "product":
         steps = np.max([largest_steps(fits, patients, ~unknown, each) for each in windows], axis=0)
         plain = replace(options, se=None, ci="linear", n_boot=None)
-        notes += large_steps(
-            steps,
-            fitted[0].problem.ties,
-            patients,
-            cells,
-            columns["estimate"],
-            lambda: _columns(run("exponential", plain))["estimate"],
-        )
-    at_risk = np.vstack([follow_up.at_risk(graph, ends) for ends in intervals.values()])
+        other, ties = replace(predicted, form="exponential"), fitted[0].problem.ties
+        both = columns["estimate"], lambda: other.columns(data, plain)[0]["estimate"]
+        notes += large_steps(steps, ties, patients, cells, *both)
+    at_risk = Cohort(data).at_risk([h for h, _ in graph.pairs], np.hstack([*intervals.values()])).T
     columns["at_risk"] = np.broadcast_to(at_risk, estimate.shape)
     title = f"Predicted transition probabilities, Cox {'semi-' if n_paths else ''}Markov model"
-    return Estimates(
-        title + (", exponential form" if form == "exponential" else ""),
-        patients.frame(cells, columns),
-        notes,
-        replace(CHART, steps=n_paths is None, whole_curves=times is None, follow_up=end),
-        [*patients.groups, "s"],
-        [{"s": start, **counts(result)} for start, result in results.items()],
-    )
+    title += ", exponential form" if form == "exponential" else ""
+    chart = replace(CHART, steps=n_paths is None, whole_curves=times is None, follow_up=end)
+    diagnostics = [{"s": start} | counts(x) for start, x in zip(intervals, results, strict=True)]
+    frame = patients.frame(cells, columns)
+    return Estimates(title, frame, notes, chart, [*patients.groups, "s"], diagnostics)

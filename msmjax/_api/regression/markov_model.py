@@ -1,24 +1,29 @@
 """The time-homogeneous Markov model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import get_args
 
 import numpy as np
 
 from msmjax._api.regression.markov_result import BASELINE, Intensities, MarkovModel
-from msmjax._base.choices import check_choice, check_level
+from msmjax._backend.active import computing
+from msmjax._backend.choice import choose_backend
+from msmjax._base.checks import check_choice, check_level
+from msmjax._base.choices import Backend, Missing, ModelError, Observed
 from msmjax._base.errors import listed
 from msmjax._core.graph import Edge, Graph
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import people_of
-from msmjax._data.read import read
+from msmjax._data.read import Source, read
 from msmjax._data.stays import observed_edges, opens
 from msmjax._models.collinearity import Aliasing, report_aliasing, standardised
+from msmjax._models.constant_rates import ConstantRates, Optimum, RateData, maximise_likelihood
 from msmjax._models.design import Matrix
 from msmjax._models.equations import (
     Equation,
     Formulas,
+    MoveName,
     Reference,
     arrow,
     build_equations,
@@ -35,17 +40,10 @@ from msmjax._models.markov_data import (
     intervals_between,
     timed_states,
 )
-from msmjax._models.markov_fitting import Optimum, maximise_likelihood
 from msmjax._models.omissions import at_risk_only, with_covariates
-from msmjax._models.reporting import (
-    coefficient_frame,
-    describe_errors,
-    fit_warning,
-    is_robust,
-    no_events,
-    sandwich,
-)
+from msmjax._models.reporting import describe_errors, fit_warning, is_robust, no_events, sandwich
 from msmjax._models.spells import Spells, exact_spells, sampling_weights, visit_spells
+from msmjax._results.coefficients import coefficient_frame
 
 
 def _standardised(matrix: Matrix, aliased: np.ndarray) -> tuple[Matrix, Matrix]:
@@ -57,7 +55,7 @@ def _standardised(matrix: Matrix, aliased: np.ndarray) -> tuple[Matrix, Matrix]:
     return np.column_stack([np.ones(len(x)), x[:, ~aliased]]), back[:, np.append(True, ~aliased)]
 
 
-def _crude_log_rate(intervals: Any, weights: np.ndarray, edge: Edge) -> float:
+def _crude_log_rate(intervals: Intervals, weights: np.ndarray, edge: Edge) -> float:
     """As if every move were seen. A tenth of an event keeps it finite."""
     here = weights * (intervals.source == edge[0])
     time = here @ intervals.length or weights @ intervals.length
@@ -73,7 +71,6 @@ def _fit(
     aliasings: Mapping[Edge, Aliasing],
     robust: bool,
 ) -> tuple[Intensities, Optimum]:
-    from scipy.linalg import block_diag
 
     weights = people_of(data)[spells.subject] * sampling_weights(data, spells)
     matrices, maps, start, means = [], [], [], []
@@ -85,24 +82,22 @@ def _fit(
         start += [_crude_log_rate(intervals, weights, edge), *np.zeros(x.shape[1] - 1)]
         first = opens(equation.spells.subject) * weights[rows[edge]]
         means.append((first @ equation.matrix / first.sum())[None])
-    found = maximise_likelihood(intervals, matrices, weights, np.array(start))
-    back, covariance = block_diag(*maps), found.inverse_information
+    edges = [k for k, matrix in enumerate(matrices) for _ in matrix.T]
+    rates = RateData(intervals, np.hstack(matrices).T, spells.subject, weights, tuple(edges))
+    found = maximise_likelihood(rates, np.array(start))
+    back = np.block([[x if x is y else np.zeros((len(x), y.shape[1])) for y in maps] for x in maps])
+    covariance = found.inverse_information
     if robust:
-        covariance = sandwich(data, spells, found.scores(), covariance)
+        covariance = sandwich(data, spells, (rates.terms * found.gradient[edges]).T, covariance)
     fitted = np.concatenate([np.append(True, ~one.aliased) for one in aliasings.values()])
     undetermined = np.zeros(len(fitted), bool)
     undetermined[fitted] = found.undetermined | (not found.converged)
-    model = Intensities(
-        data.states,
-        intervals.graph,
-        [equation.design for equation in equations.values()],
-        means,
-        back @ found.parameters,
-        back @ covariance @ back.T * (1 if found.converged else np.nan),
-        undetermined,
-        back @ found.flat_directions,
-        list(aliasings.values()),
-    )
+    covariance = back @ covariance @ back.T * (1 if found.converged else np.nan)
+    designs = [equation.design for equation in equations.values()]
+    fit = back @ found.parameters, covariance, undetermined, back @ found.flat_directions
+    refitting = ConstantRates(found.parameters), rates, np.where(fitted[:, None], back, np.nan)
+    aliased = list(aliasings.values())
+    model = Intensities(data.states, intervals.graph, designs, means, *fit, aliased, refitting)
     return model, found
 
 
@@ -120,16 +115,17 @@ def _trouble(found: Optimum, model: Intensities, names: Sequence[str]) -> list[s
 
 @checks_keywords
 def homogeneous_markov(
-    data: Any,
+    data: Source,
     formula: Formulas = "1",
     *,
-    observed: str = "auto",
-    transitions: Sequence[Any] | None = None,
+    observed: Observed = "auto",
+    transitions: Sequence[MoveName] | None = None,
     exact_entry: Sequence[Hashable] | None = None,
     reference: Reference | None = None,
-    missing: str | None = None,
-    se: str = "auto",
+    missing: Missing | None = None,
+    se: ModelError = "auto",
     level: float = 0.95,
+    backend: Backend = "auto",
 ) -> MarkovModel:
     """Constant intensities with covariates, by maximum likelihood (Kalbfleisch and Lawless 1985).
 
@@ -142,19 +138,19 @@ def homogeneous_markov(
             default those in the data, which for panel data include jumps over unseen states.
         exact_entry: for panel data, the absorbing states whose time of entry is exact, as the
             day of death is. `[]` is for none. By default all of them, with a warning.
-        reference, missing, se, level: as in `cox`.
+        reference, missing, se, level, backend: as in `cox`.
 
     Returns:
         A fit whose frame is that of `cox`, with one more term, "baseline", whose hazard_ratio is
-        the intensity when all other terms are 0. It has `intensities`, `sojourn_times` and
-        `predict`.
+        the intensity when all other terms are 0. It has `intensities`, `sojourn_times`,
+        `predict` and `refit`.
 
     >>> import msmjax as msm
     >>> fit = msm.homogeneous_markov(msm.datasets.colon())
     >>> fit.sojourn_times().to_frame()["estimate"].round().tolist()
     [2580.0, 594.0]
     """
-    check_choice("observed", observed, ("auto", "exact", "panel"))
+    check_choice("observed", observed, get_args(Observed))
     check_level(level)
     data = read(data, missing=missing)
     robust, panel = is_robust(se, data), data.panel if observed == "auto" else observed == "panel"
@@ -177,24 +173,19 @@ def homogeneous_markov(
     collinear = report_aliasing(states, equations, aliasings)
     if panel and exact_entry is None:
         announce_exact_entry(data, spells, timed)
-    model, found = _fit(data, spells, intervals, equations, rows, aliasings, robust)
+    work = len(spells.subject) * (graph.size**2 * len(rows) / 50 if panel else 0.2)
+    with computing(choose_backend(backend, work)):
+        model, found = _fit(data, spells, intervals, equations, rows, aliasings, robust)
 
     labels = [(e, term) for e in equations for term in (BASELINE, *equations[e].design.terms)]
     aliased = np.concatenate([np.append(False, one.aliased) for one in aliasings.values()])
     std_error = np.sqrt(np.abs(np.diag(model.covariance)))
-    frame = coefficient_frame(
-        [(states[h], states[j], term) for (h, j), term in labels],
-        np.where(aliased, np.nan, model.coef),
-        np.where(aliased | model.undetermined, np.nan, std_error),
-        level,
-    )
+    named = [(states[h], states[j], term) for (h, j), term in labels]
+    std_error = np.where(aliased | model.undetermined, np.nan, std_error)
+    frame = coefficient_frame(named, np.where(aliased, np.nan, model.coef), std_error, level)
     frame["p_value"] = frame["p_value"].where(frame.duplicated(["from_state", "to_state"]))
-    notes = [
-        describe_errors(data, spells, robust, level),
-        f"Log-likelihood {found.log_likelihood:.3f}",
-        *left_out,
-        *collinear,
-    ]
+    notes = [describe_errors(data, spells, robust, level)]
+    notes += [f"Log-likelihood {found.log_likelihood:.3f}", *left_out, *collinear]
     if panel and transitions is None and graph.edges == observed_edges(data.records, len(states)):
         notes.append("Every change seen between two visits is a transition; see transitions=.")
     notes += [no_events(arrow(states, edge)) for edge in graph.edges if edge not in rows]
@@ -204,4 +195,6 @@ def homogeneous_markov(
     if panel and timed:
         how += f", exact times of entry to {listed([states[state] for state in timed])}"
     title, end = f"Time-homogeneous Markov model, {how}", float(spells.exit.max())
-    return MarkovModel(title, frame, notes, found.log_likelihood, model, level, end, left_out)
+    return MarkovModel(
+        title, frame, notes, found.log_likelihood, model, level, end, left_out, data.ids
+    )

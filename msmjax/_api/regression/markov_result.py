@@ -2,33 +2,39 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from msmjax._api.regression.patients import (
     CHART,
+    NewData,
     Patients,
     interval_labels,
     intervals_of,
     pair_labels,
 )
-from msmjax._base.choices import check_level
+from msmjax._backend.active import Array, computing
+from msmjax._backend.choice import choose_backend
+from msmjax._backend.programs import compiled
+from msmjax._backend.threads import in_threads, on_host
+from msmjax._base.checks import check_level, check_result_size
+from msmjax._base.choices import Backend, Scale, Transform
 from msmjax._base.errors import listed
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
+from msmjax._core.sample import checked_weights
+from msmjax._core.statistic import cells_of
 from msmjax._data.keywords import checks_keywords
-from msmjax._inference.intervals import normal_limits
+from msmjax._inference.intervals import with_intervals
+from msmjax._inference.options import Options
 from msmjax._models.collinearity import Aliasing, reached_by
+from msmjax._models.constant_rates import ConstantRates, RateData, row_blocks
 from msmjax._models.design import Design, Matrix
 from msmjax._models.equations import arrow
 from msmjax._models.intensities import LogRates, transition_matrices
-from msmjax._models.markov_fitting import in_row_blocks
 from msmjax._models.reporting import Square, Vector, fit_warning
 from msmjax._results.coefficients import Coefficients
 from msmjax._results.estimates import Estimates
@@ -53,6 +59,8 @@ class Intensities:
     # Changes of the coefficients that leave the likelihood as it is.
     flat_directions: Float[np.ndarray, "term direction"]
     aliasings: list[Aliasing]
+    # The statistic, its data, and the map from its values to `coef`.
+    refitting: tuple[ConstantRates, RateData, Matrix]
 
     def _edges(self, patients: Patients) -> list[tuple[Matrix, slice]]:
         """Each edge's terms after a column of ones, and their place among the coefficients."""
@@ -82,19 +90,14 @@ class Intensities:
         return np.array([part.any() for part in np.split(self.undetermined, ends[:-1])])
 
 
-@eqx.filter_jit
+@compiled()
 def _probabilities(
     graph: Graph, log_rates: LogRates, t: Float[Array, " row"]
-) -> tuple[Float[Array, "pair row"], Float[Array, "pair edge row"]]:
+) -> tuple[Float[Array, "pair row"], Float[Array, "row pair edge"]]:
     """P(t) and its derivatives in the log intensities."""
-    sources, targets = zip(*graph.pairs, strict=True)
-
-    def shifted(shift: Float[Array, " edge"]) -> tuple[Array, Array]:
-        p = transition_matrices(graph, log_rates + shift[:, None], t)[sources, targets]
-        return p, p
-
-    slopes, p = jax.jacfwd(shifted, has_aux=True)(jax.numpy.zeros(len(log_rates)))
-    return p, slopes.swapaxes(1, 2)
+    sources, targets = np.transpose(graph.pairs)
+    p, slopes = transition_matrices(graph, log_rates, t, slopes=True)
+    return p[sources, targets], slopes[:, sources, targets].T
 
 
 class MarkovModel(Coefficients):
@@ -102,6 +105,9 @@ class MarkovModel(Coefficients):
 
     The methods take `new_data` as `cox(...).predict` does. Without it they describe a patient
     whose terms are at their means. Their `level` is that of the fit unless it is given.
+
+    Attributes:
+        ids: the subjects that the model was fitted to, in the order of `refit`'s weights.
     """
 
     def __init__(
@@ -114,14 +120,21 @@ class MarkovModel(Coefficients):
         level: float,
         end: float,
         left_out: Sequence[str],
+        ids: np.ndarray,
     ) -> None:
         super().__init__(title, frame, notes, log_likelihood)
         self._model, self._level, self._end, self._left_out = model, level, end, left_out
+        self.ids = ids
+
+    def refit(self, weights: ArrayLike | None = None) -> Float[Array, " term"]:
+        """The column `coef` under other weights, as a JAX array. See `CoxModel.refit`."""
+        statistic, data, back = self._model.refitting
+        return back @ cells_of(statistic, data, checked_weights(weights, np.ones(len(self.ids))))
 
     def _effects(self) -> pd.DataFrame:
         return self._frame[self._frame.duplicated(["from_state", "to_state"])]
 
-    def _patients(self, new_data: Any) -> Patients:
+    def _patients(self, new_data: NewData) -> Patients:
         if new_data is None:
             return Patients.unnamed(self._model.means)
         return Patients.of(new_data, self._model.designs)
@@ -132,7 +145,7 @@ class MarkovModel(Coefficients):
         cells: pd.DataFrame,
         estimate: np.ndarray,
         std_error: np.ndarray,
-        ci: str,
+        ci: Transform,
         level: float | None,
         depends: Callable[[Bool[np.ndarray, "patient edge"]], np.ndarray],
     ) -> tuple[pd.DataFrame, list[str]]:
@@ -140,14 +153,11 @@ class MarkovModel(Coefficients):
         check_level(level := self._level if level is None else level)
         model = self._model
         unknown, cautions = patients.unknown_hazards(model.states, model.graph, model.aliasings)
-        estimate, std_error = (
-            np.where(depends(unknown), np.nan, x.reshape(len(patients), -1))
-            for x in (estimate, std_error)
-        )
-        lower, upper = normal_limits(estimate, std_error, ci, level)
-        upper = upper if ci == "log" else np.minimum(upper, 1)
-        columns = {"estimate": estimate, "std_error": std_error}
-        frame = patients.frame(cells, columns | {"lower": np.maximum(lower, 0), "upper": upper})
+        undefined = np.where(depends(unknown), np.nan, 0)
+        estimate, std_error = undefined + np.reshape([estimate, std_error], (2, len(patients), -1))
+        scale: Scale = "positive" if ci == "log" else "probability"
+        columns = with_intervals(estimate, std_error, scale, Options(ci=ci, level=level))
+        frame = patients.frame(cells, columns)
         notes = [f"{100 * level:g}% {ci} limits by the delta method", *self._left_out]
         if not patients.groups and len(self._effects()):
             notes.append("Every term is at its mean over the subjects.")
@@ -164,7 +174,7 @@ class MarkovModel(Coefficients):
         return frame, notes + cautions
 
     @checks_keywords
-    def intensities(self, new_data: Any = None, *, level: float | None = None) -> Result:
+    def intensities(self, new_data: NewData = None, *, level: float | None = None) -> Result:
         """The rate of each transition: from_state, to_state, estimate, std_error, lower, upper."""
         model, patients = self._model, self._patients(new_data)
         log_rates, covariance = model.of(patients)
@@ -177,33 +187,32 @@ class MarkovModel(Coefficients):
         return Result("Transition intensities", *table)
 
     @checks_keywords
-    def sojourn_times(self, new_data: Any = None, *, level: float | None = None) -> Result:
+    def sojourn_times(self, new_data: NewData = None, *, level: float | None = None) -> Result:
         """The mean length of one stay in each state: state, estimate, std_error, lower, upper."""
-        from scipy.special import logsumexp
 
         model, patients = self._model, self._patients(new_data)
         log_rates, covariance = model.of(patients)
         leaves = np.equal.outer(model.graph.transient, [h for h, _ in model.graph.edges])
         exits = np.where(leaves, log_rates[:, None], -np.inf)
-        log_total = logsumexp(exits, axis=2)
+        log_total = np.logaddexp.reduce(exits, axis=2)
         shares = np.exp(exits - log_total[..., None])
         relative = np.sqrt(np.abs(((shares @ covariance) * shares).sum(axis=2)))
         cells = pd.DataFrame({"state": [model.states[h] for h in model.graph.transient]})
         with np.errstate(over="ignore", invalid="ignore"):
             mean = np.exp(-log_total)
-            table = self._table(
-                patients, cells, mean, mean * relative, "log", level, lambda x: x @ leaves.T
-            )
+            values = mean, mean * relative
+            table = self._table(patients, cells, *values, "log", level, lambda x: x @ leaves.T)
         return Result("Mean sojourn times", *table)
 
     @checks_keywords
     def predict(
         self,
-        new_data: Any = None,
+        new_data: NewData = None,
         *,
         s: ArrayLike = 0,
         times: ArrayLike | None = None,
         level: float | None = None,
+        backend: Backend = "auto",
     ) -> Estimates:
         """P(s, t) = exp((t − s) Q), by default at 100 even steps to the end of follow-up.
 
@@ -213,36 +222,30 @@ class MarkovModel(Coefficients):
         graph, patients = self._model.graph, self._patients(new_data)
         intervals = intervals_of(s, times, self._end)
         lengths = np.concatenate([ends - start for start, ends in intervals.items()])
-        patients.check_size(len(lengths) * len(graph.pairs))
+        check_result_size(len(patients) * len(lengths) * len(graph.pairs), "times or patients")
         log_rates, covariance = self._model.of(patients)
         patient, time = np.divmod(np.arange(len(patients) * len(lengths)), len(lengths))
 
-        def block(rows: tuple[np.ndarray, np.ndarray]) -> tuple[Array, np.ndarray]:
-            p, slopes = _probabilities(graph, log_rates[rows[0]].T, rows[1])  # type: ignore[arg-type]
-            by_row = np.asarray(slopes).transpose(2, 0, 1)
-            return p, ((by_row @ covariance[rows[0]]) * by_row).sum(axis=2).T
+        def block(rows: tuple[np.ndarray, np.ndarray]) -> Float[Array, "2 pair row"]:
+            p, slopes = on_host(_probabilities(graph, log_rates[rows[0]].T, rows[1]))
+            return np.stack([p, ((slopes @ covariance[rows[0]]) * slopes).sum(axis=2).T])
 
-        p, variance = in_row_blocks(block, (patient, lengths[time]), graph.size)
+        with computing(choose_backend(backend, len(time) * graph.size**2 * len(graph.edges) / 100)):
+            blocks = in_threads(block, row_blocks((patient, lengths[time]), graph.size))
+            p, variance = np.concatenate(list(blocks), axis=2)[..., : len(time)]
         cells = interval_labels(intervals, pair_labels(self._model.states, graph.pairs))
-        frame, notes = self._table(
-            patients,
-            cells,
-            p.T,
-            np.sqrt(np.abs(variance.T)),
-            "log-log",
-            level,
-            lambda unknown: np.tile(reached_by(graph, unknown), len(lengths)),
-        )
+
+        def depends(unknown: np.ndarray) -> np.ndarray:
+            return np.tile(reached_by(graph, unknown), len(lengths))
+
+        std_error = np.sqrt(np.abs(variance.T))
+        frame, notes = self._table(patients, cells, p.T, std_error, "log-log", level, depends)
         if cells["time"].max() > self._end * WITHIN_ROUNDING:
             notes.append(
                 f"Follow-up ends at {self._end:g}. Later times are an extrapolation, which takes "
                 "the intensities to stay as they were."
             )
-        return Estimates(
-            "Predicted transition probabilities, time-homogeneous Markov model",
-            frame,
-            notes,
-            replace(CHART, steps=False, whole_curves=times is None),
-            [*patients.groups, "s"],
-            [{"s": start, "replicates": 0} for start in intervals],
-        )
+        title = "Predicted transition probabilities, time-homogeneous Markov model"
+        chart = replace(CHART, steps=False, whole_curves=times is None)
+        diagnostics = [{"s": start, "replicates": 0} for start in intervals]
+        return Estimates(title, frame, notes, chart, [*patients.groups, "s"], diagnostics)

@@ -3,32 +3,33 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from msmjax._base import limits
-from msmjax._base.choices import as_numbers
+from msmjax._base.checks import as_numbers, check_start
 from msmjax._base.errors import DataError, UndefinedWarning, listed, warned
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
-from msmjax._data.files.load import load
-from msmjax._data.options import Options
-from msmjax._inference.cohort import Times
+from msmjax._data.files.load import TableSource, load
+from msmjax._data.options import ReadingOptions
+from msmjax._inference.cohort import Instants
 from msmjax._models.collinearity import Aliasing
 from msmjax._models.design import Design, Matrix
 from msmjax._models.equations import arrow, used_columns
 from msmjax._models.formula import find_column
 from msmjax._results.curve_plots import Chart
 
+# New patients: a table, a mapping of columns, a list of rows, or one row.
+NewData: TypeAlias = TableSource | Mapping | list | pd.Series | None
 CHART = Chart("time", "probability", panels=("from_state", "to_state"), start="identity")
 _EVEN_STEPS = 100
 
 
-def _as_frame(new_data: Any) -> pd.DataFrame:
+def _as_frame(new_data: NewData) -> pd.DataFrame:
     if isinstance(new_data, pd.Series):
         new_data = new_data.to_dict()
     if isinstance(new_data, Mapping):
@@ -41,7 +42,7 @@ def _as_frame(new_data: Any) -> pd.DataFrame:
             raise DataError(f"The new patients do not make a table: {error}.") from None
     if isinstance(new_data, pd.DataFrame):
         return new_data.reset_index() if new_data.index.name == "id" else new_data
-    return load(new_data, Options()).frame
+    return load(new_data, ReadingOptions()).frame
 
 
 def _who(ids: pd.Series, mask: np.ndarray) -> str:
@@ -59,7 +60,7 @@ class Patients:
         return len(self.labels)
 
     @staticmethod
-    def of(new_data: Any, designs: Sequence[Design]) -> "Patients":
+    def of(new_data: NewData, designs: Sequence[Design]) -> "Patients":
         needed = used_columns([design.formula for design in designs])
         if new_data is None and not needed:
             return Patients.unnamed([np.zeros((1, 0)) for _ in designs])
@@ -79,11 +80,12 @@ class Patients:
         ids = pd.Series(range(1, len(frame) + 1)) if found["id"] is None else frame[found["id"]]
         if ids.isna().any() or not ids.is_unique:
             raise DataError("Column 'id' must name each new patient once. Correct or remove it.")
-        values = pd.DataFrame({name: frame[found[name]].array for name in needed}, range(len(ids)))
+        given = {name: frame[found[name]].array for name in needed}
+        values = pd.DataFrame(given, range(len(ids)))
         who = partial(_who, ids)
         matrices = {design: design.matrix(values, who) for design in dict.fromkeys(designs)}
-        labels = values.drop(columns="patient", errors="ignore")
-        labels.insert(0, "patient", ids.array)
+        given.pop("patient", None)
+        labels = pd.DataFrame({"patient": ids.array} | given)
         return Patients(labels, [matrices[design] for design in designs])
 
     @staticmethod
@@ -114,22 +116,15 @@ class Patients:
                 )
         return np.column_stack(unknown), notes
 
-    def check_size(self, rows_each: int) -> None:
-        if (rows := len(self) * rows_each) > limits.MAX_OUTPUT_ROWS:
-            raise DataError(
-                f"The result would have {rows:,} rows, and the limit is "
-                f"{limits.MAX_OUTPUT_ROWS:,}. Ask for fewer times or patients."
-            )
-
     def frame(
         self, cells: pd.DataFrame, columns: Mapping[str, Float[np.ndarray, "patient ..."]]
     ) -> pd.DataFrame:
         """For each patient the rows of `cells`, which label the later axes of `columns`."""
-        labels = self.labels.drop(columns=[*cells, *columns], errors="ignore")
         patient, cell = np.divmod(np.arange(len(self) * len(cells)), len(cells))
-        sides = [labels.take(patient), cells.take(cell)]
-        whole = pd.concat([side.reset_index(drop=True) for side in sides], axis=1)
-        return whole.assign(**{name: values.ravel() for name, values in columns.items()})
+        taken = *cells, *columns
+        own = {name: x.array.take(patient) for name, x in self.labels.items() if name not in taken}
+        own |= {name: labels.array.take(cell) for name, labels in cells.items()}
+        return pd.DataFrame(own | {name: x.ravel() for name, x in columns.items()}, copy=False)
 
 
 def pair_labels(states: Sequence[Hashable], pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
@@ -137,22 +132,17 @@ def pair_labels(states: Sequence[Hashable], pairs: Sequence[tuple[int, int]]) ->
     return pd.DataFrame(named, columns=["from_state", "to_state"])
 
 
-def interval_labels(intervals: Mapping[float, Times], pairs: pd.DataFrame) -> pd.DataFrame:
-    ends = [pd.DataFrame({"s": s, "time": times}) for s, times in intervals.items()]
-    return pd.concat(ends).merge(pairs, how="cross")
-
-
-def check_start(s: float, end: float) -> None:
-    if s > end:
-        raise DataError(
-            f"s = {s:g} is past all follow-up, which ends at {end:g}. "
-            "Choose an earlier s, in the data's unit of time."
-        )
+def interval_labels(intervals: Mapping[float, Instants], pairs: pd.DataFrame) -> pd.DataFrame:
+    times = np.concatenate(list(intervals.values()))
+    starts = np.repeat(list(intervals), [len(own) for own in intervals.values()])
+    end, pair = np.divmod(np.arange(len(times) * len(pairs)), len(pairs))
+    states = {name: labels.array.take(pair) for name, labels in pairs.items()}
+    return pd.DataFrame({"s": starts[end], "time": times[end]} | states, copy=False)
 
 
 def intervals_of(
-    s: ArrayLike, times: ArrayLike | None, end: float, jumps: Times | None = None
-) -> dict[float, Times]:
+    s: ArrayLike, times: ArrayLike | None, end: float, jumps: Instants | None = None
+) -> dict[float, Instants]:
     """The values of t for each s: by default the later `jumps`, or even steps up to `end`."""
     starts = as_numbers("s", s).tolist()
     if times is not None:

@@ -4,8 +4,8 @@ import hashlib
 import platform
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +13,15 @@ from numpy.typing import ArrayLike
 from msmjax._api.report import sections
 from msmjax._api.transitions import TransitionCurves
 from msmjax._base import limits
-from msmjax._base.choices import as_numbers
+from msmjax._base.checks import as_numbers
+from msmjax._base.choices import Backend, MethodName, Missing
 from msmjax._base.errors import DataError, DataWarning, MsmWarning
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
-from msmjax._data.read import read
+from msmjax._data.read import Source, read
 from msmjax._estimators.names import as_estimator
-from msmjax._inference.cohort import Times
-from msmjax._inference.groups import read_complete, split
+from msmjax._inference.cohort import Instants
+from msmjax._inference.groups import by_names, read_complete, split
 from msmjax._inference.options import Options
 from msmjax._results.report import Report, tagged
 
@@ -36,11 +37,11 @@ _SECTIONS = {
 def _typical_start(data: Histories) -> float:
     """The median entry into a middle state, rounded: a time at which those states are occupied."""
     stays = data.stays
-    entries = stays.exit[np.isin(stays.target, data.sample.graph.transient)]
+    entries = stays.exit[np.isin(stays.target, data.graph.transient)]
     return float(f"{np.median(entries):.2g}") if len(entries) else 0.0
 
 
-def _round_times(data: Histories, s: float) -> Times:
+def _round_times(data: Histories, s: float) -> Instants:
     from matplotlib.ticker import MaxNLocator
 
     end = np.quantile(data.records.exit, 0.98)
@@ -66,18 +67,19 @@ def _reproduction(data: Histories, call: str, seed: int) -> list[str]:
 
 @checks_keywords
 def report(
-    data: Any,
+    data: Source,
     *,
-    method: str = "aj",
+    method: MethodName = "aj",
     s: float | None = None,
     times: ArrayLike | None = None,
     by: str | Sequence[str] | None = None,
-    missing: str | None = None,
+    missing: Missing | None = None,
     level: float = 0.95,
     n_boot: int | None = None,
     seed: int = 0,
     title: str = "Multi-state analysis",
     call: str | None = None,
+    backend: Backend = "auto",
 ) -> Report:
     """One HTML page: the data, curves with limits, a comparison of methods, and model checks.
 
@@ -86,14 +88,14 @@ def report(
         method: the name of the estimator behind the main curves.
         s: the starting time; by default, about the median entry into a middle state.
         times: the times in the tables; by default, a few round ones.
-        by, missing, level, n_boot, seed: as for `transition_probabilities`.
+        by, missing, level, n_boot, seed, backend: as for `transition_probabilities`.
         title: the heading of the page.
         call: what the page gives as the way to make it again; by default, this call.
 
     Returns:
         A report to `save`. Warnings are not raised: they are on the page, and in its `cautions`.
     """
-    checked = Options(by=by, missing=missing, level=level, n_boot=n_boot, seed=seed)
+    checked = Options.of(locals())
     if not isinstance(method, str):
         raise ValueError("A report needs the name of a method, such as 'aj', to be reproducible.")
     histories = read(data, missing=missing)
@@ -114,9 +116,7 @@ def report(
     if more:
         raise DataError("A report has one s. Make a report for each.")
     shown = _round_times(histories, start) if times is None else as_numbers("times", times)
-    groups = [by] if isinstance(by, str) else by
-    intervals = {"level": level, "seed": seed} | ({} if n_boot is None else {"n_boot": n_boot})
-    request = sections.Request(histories, method, start, shown, groups, intervals)
+    request = sections.Request(histories, method, start, shown, replace(checked, by=by_names(by)))
 
     parts, cautions = [tagged('p class="caution"', x) for x in dropped], dict.fromkeys(dropped)
     with warnings.catch_warnings(record=True) as caught:
@@ -128,7 +128,9 @@ def report(
             new = dict.fromkeys(str(w.message) for w in caught if str(w.message) not in cautions)
             parts += [tagged('p class="caution"', message) for message in new]
             cautions |= new
-    options = {"method": method, "s": start, "times": shown.tolist(), "by": by, **intervals}
+    options = {"method": method, "s": start, "times": shown.tolist(), "by": by}
+    options |= {"level": level, "seed": seed, "n_boot": n_boot}
+    options["backend"] = None if backend == "auto" else backend
     options["missing"] = "drop" if dropped else None
     arguments = ", ".join(f"{k}={v!r}" for k, v in options.items() if v is not None)
     parts += _reproduction(histories, call or f"msmjax.report(data, {arguments})", seed)

@@ -2,32 +2,32 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msmjax._api.assemble import result_of
 from msmjax._api.checks.markov import check_markov
 from msmjax._api.checks.presmoothing import check_presmoothing
-from msmjax._api.derived.occupation import OccupationCurves, common_origin
-from msmjax._api.engine import estimate
-from msmjax._api.sampling_checks import last_observed
-from msmjax._api.time_curves import TimeCurves, thinned
-from msmjax._api.transitions import TransitionCurves, transition_probabilities
+from msmjax._api.data_notes import last_observed
+from msmjax._api.occupation import OccupationCurves, common_origin
+from msmjax._api.time_curves import thinned
+from msmjax._api.transitions import TransitionCurves
+from msmjax._base.choices import MethodName
 from msmjax._base.errors import DataError, DataWarning
 from msmjax._data.histories import Histories
 from msmjax._data.people import how_many
-from msmjax._estimators.names import as_estimator, methods_for
-from msmjax._inference.cohort import Times
+from msmjax._estimators.names import as_estimator, suitable_methods
+from msmjax._inference.cohort import Instants
 from msmjax._inference.groups import split
 from msmjax._inference.options import Options
 from msmjax._results.checks import Check
 from msmjax._results.curve_plots import plot_curves
 from msmjax._results.estimates import Estimates, Occupation
-from msmjax._results.report import bullets, folded, picture, table, tagged
+from msmjax._results.report import bullets, folded, picture, state_diagram, table, tagged
 from msmjax._results.result import Result
-from msmjax._results.state_diagram import state_diagram
 
 _ASSUMPTIONS = {
     "aj": "Aalen-Johansen, which assumes the Markov property",
@@ -47,21 +47,15 @@ _MOST_STEPS = 2000
 _CHECK_REPLICATES = 500
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     data: Histories
-    method: str
+    method: MethodName
     s: float
-    times: Times
-    by: Sequence[str] | None
-    # level, seed and n_boot, as far as they were given.
-    limits: dict[str, Any]
+    times: Instants
+    options: Options
 
-    def whole_curves(
-        self, quantity: TimeCurves, kind: type[Estimates], **options: Any
-    ) -> Estimates:
-        quantity.resolution = _MOST_STEPS
-        return estimate(quantity, self.data, Options(by=self.by, **options), kind)
+    def transitions(self, method: MethodName, times: Instants | None) -> TransitionCurves:
+        return TransitionCurves(self.data, as_estimator(method), self.s, times)
 
 
 def _with_moves(frame: pd.DataFrame) -> pd.DataFrame:
@@ -83,10 +77,9 @@ def the_data(request: Request) -> list[str]:
         tagged("p", "Each arrow gives the number of moves seen. Grey states cannot be left."),
         data._repr_html_(),
     ]
-    if request.by:
-        sizes = [
-            group.labels | {"subjects": how_many(group.data)} for group in split(data, request.by)
-        ]
+    if request.options.by:
+        groups = split(data, request.options.by)
+        sizes = [group.labels | {"subjects": how_many(group.data)} for group in groups]
         parts.append(table(pd.DataFrame(sizes)))
     return parts
 
@@ -94,8 +87,9 @@ def the_data(request: Request) -> list[str]:
 def occupation(request: Request) -> list[str]:
     data, estimator = request.data, as_estimator("aj")
     states, origin = range(len(data.states)), common_origin(data, estimator)
-    quantity = OccupationCurves(data, estimator, None, states, origin)
-    fit = request.whole_curves(quantity, Occupation, se=None)
+    estimand = OccupationCurves(data, estimator, None, states, origin)
+    estimand.resolution = _MOST_STEPS
+    fit = result_of(estimand, data, replace(request.options, se=None, n_boot=None), Occupation)
     return [
         tagged("p", "The estimated share of the subjects in each state, from the origin on."),
         picture(fit.plot(), "State occupation probabilities, stacked"),
@@ -104,10 +98,11 @@ def occupation(request: Request) -> list[str]:
 
 def transitions(request: Request) -> list[str]:
     data, s = request.data, request.s
-    options = {"method": request.method, "s": s, "by": request.by, **request.limits}
-    quantity = TransitionCurves(data, as_estimator(request.method), s, None)
-    curves = request.whole_curves(quantity, Estimates, **request.limits)
-    frame = transition_probabilities(data, times=np.union1d(s, request.times), **options).to_frame()
+    estimand = request.transitions(request.method, None)
+    estimand.resolution = _MOST_STEPS
+    curves = result_of(estimand, data, request.options, Estimates)
+    at_times = request.transitions(request.method, np.union1d(s, request.times))
+    frame = result_of(at_times, data, request.options, Estimates).to_frame()
     groups = list(frame.columns[: frame.columns.get_loc("s")])
     at_risk = _wide(_with_moves(frame), [*groups, "from_state"], "time", "at_risk")
     later = _with_moves(frame[frame["time"].isin(request.times)])
@@ -120,7 +115,7 @@ def transitions(request: Request) -> list[str]:
             f"who is in the first at s = {s:g}. {curves.notes[0]}; the bands hold at each time "
             "on its own.",
         ),
-        *(tagged("p", note) for note in quantity.landmark_notes(data)),
+        *(tagged("p", note) for note in estimand.landmark_notes(data)),
         picture(curves.plot(), "Transition probabilities with confidence limits"),
         tagged("h3", "Numbers at risk"),
         table(at_risk),
@@ -129,14 +124,13 @@ def transitions(request: Request) -> list[str]:
     ]
 
 
-def _estimates_by(methods: Sequence[str], request: Request, times: Times) -> pd.DataFrame:
+def _estimates_by(methods: Sequence[MethodName], request: Request, times: Instants) -> pd.DataFrame:
     """The warnings are given again, under the method's name unless they hold for every method."""
     frames, sources = [], dict[tuple[str, type[Warning]], list[str]]()
     for method in methods:
         with warnings.catch_warnings(record=True) as caught:
-            fit = transition_probabilities(
-                request.data, method=method, s=request.s, times=times, se=None
-            )
+            options = Options(se=None, backend=request.options.backend)
+            fit = result_of(request.transitions(method, times), request.data, options, Estimates)
         frames.append(fit.to_frame().assign(method=method))
         for found in caught:
             sources.setdefault((str(found.message), found.category), []).append(method)
@@ -150,16 +144,14 @@ def _estimates_by(methods: Sequence[str], request: Request, times: Times) -> pd.
 
 def comparison(request: Request) -> list[str]:
     data, s = request.data, request.s
-    sample, end = data.sample, last_observed(data)
+    sample, end = data.ranked, last_observed(data)
     # No method steps anywhere but at an observed time.
     observed = np.asarray(sample.grid)
     steps = thinned(observed[(observed > s) & (observed <= end)], _MOST_STEPS)
     # Without truncation the cross-sectional estimators add nothing.
-    names = [
-        name
-        for name in methods_for(sample)
-        if sample.sampling != "complete" or not name.startswith("cs")
-    ]
+    needless = ("cs", "cs-pl") if sample.sampling == "complete" else ()
+    suitable = suitable_methods(lambda method: method.objection_to(sample))
+    names = [name for name in suitable if name not in needless]
     frame = _estimates_by(names, request, np.union1d([s, *steps], request.times))
     drawn = frame[frame["time"] <= max(end, s)]
     figure = plot_curves(drawn, "Estimates by method", TransitionCurves.chart, ["method", "s"])
@@ -179,7 +171,8 @@ def comparison(request: Request) -> list[str]:
 
 def _check(title: str, run: Callable[..., Check], request: Request) -> list[str]:
     try:
-        check = run(request.data, by=request.by, **({"n_boot": _CHECK_REPLICATES} | request.limits))
+        shared = {k: getattr(request.options, k) for k in ("by", "level", "seed", "backend")}
+        check = run(request.data, n_boot=request.options.n_boot or _CHECK_REPLICATES, **shared)
     except DataError as reason:
         return [tagged("h3", title), tagged("p", f"Not checked. {reason}")]
     details = Result._repr_html_(check), picture(check.plot(), check.title)
@@ -189,7 +182,8 @@ def _check(title: str, run: Callable[..., Check], request: Request) -> list[str]
 def checks(request: Request) -> list[str]:
     # Unless the main curves are presmoothed, only the comparison on all subjects is.
     in_groups = getattr(as_estimator(request.method), "presmooth", None) is not None
-    presmoothed = request if in_groups else replace(request, by=None)
+    by = request.options.by if in_groups else None
+    presmoothed = request._replace(options=replace(request.options, by=by))
     return [
         *_check("Does the outlook depend only on the present state?", check_markov, request),
         *_check("Does the presmoothing model fit?", check_presmoothing, presmoothed),

@@ -1,17 +1,20 @@
 """Parquet and Arrow files, and tables that speak Arrow's stream protocol, as those of polars do."""
 
 import io
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from msmjax._data.files.support import limit_bytes, limit_size, optional
 from msmjax._data.files.tidy import with_decimal_mark, without_empty_rows
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 from msmjax._data.table import Table
 
+if TYPE_CHECKING:
+    import pyarrow as pa
 
-def read_parquet(data: bytes, options: Options) -> Table:
+
+def read_parquet(data: bytes, options: ReadingOptions) -> Table:
     file = optional("pyarrow.parquet", "arrow").ParquetFile(io.BytesIO(data))
     about = file.metadata
     limit_size(about.num_rows, about.num_columns)
@@ -19,7 +22,7 @@ def read_parquet(data: bytes, options: Options) -> Table:
     return _table(file.read(), options, first_row=1)
 
 
-def read_ipc(data: bytes, options: Options) -> Table:
+def read_ipc(data: bytes, options: ReadingOptions) -> Table:
     """Arrow's file format, which Feather is too, or its stream format."""
     pyarrow, ipc = optional("pyarrow", "arrow"), optional("pyarrow.ipc", "arrow")
     if data.startswith(b"ARROW1"):
@@ -37,13 +40,13 @@ def read_ipc(data: bytes, options: Options) -> Table:
     return _table(pyarrow.Table.from_batches(kept, file.schema), options, first_row=1)
 
 
-def read_arrow(source: Any, options: Options) -> Table:
+def read_arrow(source: object, options: ReadingOptions) -> Table:
     table = optional("pyarrow", "arrow").table(source)
     limit_size(*table.shape)
     return _table(table, options, first_row=0)
 
 
-def _table(table: Any, options: Options, first_row: int) -> Table:
+def _table(table: "pa.Table", options: ReadingOptions, first_row: int) -> Table:
     pyarrow = optional("pyarrow", "arrow")
     for at, field in enumerate(table.schema):
         if pyarrow.types.is_dictionary(field.type) and field.type.value_type == "string_view":

@@ -4,17 +4,20 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 from msmjax._base.errors import DataError, listed
 from msmjax._data.files.support import limit_bytes, reading
 
-_PACKED: tuple[tuple[bytes, Any], ...] = (
+# A path, "-" for standard input, or an open file.
+PathOrFile = str | os.PathLike[str] | IO[bytes] | IO[str]
+_PACKED: tuple[tuple[bytes, Callable[[IO[bytes]], io.BufferedIOBase]], ...] = (
     (rb"\x1f\x8b", gzip.open),
     (rb"BZh[1-9]1AY", bz2.open),
     (rb"\xfd7zXZ", lzma.open),
@@ -22,7 +25,7 @@ _PACKED: tuple[tuple[bytes, Any], ...] = (
 _MOST_LAYERS = 3
 
 
-def content(source: Any) -> tuple[bytes, Path | None]:
+def content(source: PathOrFile) -> tuple[bytes, Path | None]:
     """The bytes, and the path of an ordinary file that holds just those, if there is one."""
     data, path = _stored(source)
     for _ in range(_MOST_LAYERS):
@@ -34,21 +37,21 @@ def content(source: Any) -> tuple[bytes, Path | None]:
     raise DataError("The file is compressed several times over. Unpack it first.")
 
 
-def _stored(source: Any) -> tuple[bytes, Path | None]:
+def _stored(source: PathOrFile) -> tuple[bytes, Path | None]:
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise DataError("Nothing was piped to standard input. Pipe a table in, or give a path.")
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
         with reading("text"):
-            return b"".join(_chunks(source)), None
+            return b"".join(_chunks(source.read)), None
     try:
         path = Path(source).expanduser()
         limit_bytes(path.stat().st_size)
         with path.open("rb") as file:
             if path.is_file() and not path.is_symlink():
                 return file.read(), path.absolute()
-            return b"".join(_chunks(file)), None
+            return b"".join(_chunks(file.read)), None
     except DataError:
         raise
     except (OSError, ValueError, RuntimeError) as error:
@@ -56,9 +59,9 @@ def _stored(source: Any) -> tuple[bytes, Path | None]:
         raise DataError(f"Cannot open {str(source)[:200]!r}: {reason}. Check the path.") from None
 
 
-def _chunks(file: Any) -> Iterator[bytes]:
+def _chunks(read: Callable[[int], bytes | str]) -> Iterator[bytes]:
     size = 0
-    while chunk := file.read(2**22):
+    while chunk := read(2**22):
         size += len(chunk)
         limit_bytes(size)
         yield chunk.encode() if isinstance(chunk, str) else chunk
@@ -70,7 +73,7 @@ def _unpacked(data: bytes) -> bytes | None:
         if re.match(signature, data):
             # Measure first, keeping nothing, so that an oversized file takes no memory.
             with unpack(io.BytesIO(data)) as file:
-                for _ in _chunks(file):
+                for _ in _chunks(file.read):
                     pass
                 file.seek(0)
                 return file.read()
@@ -85,4 +88,4 @@ def _unpacked(data: bytes) -> bytes | None:
         if len(names) != 1:
             raise DataError(f"The archive holds {listed(names)}. Give one table, as CSV or .xlsx.")
         with archive.open(names[0]) as member:
-            return b"".join(_chunks(member))
+            return b"".join(_chunks(member.read))

@@ -5,8 +5,8 @@ import re
 
 from msmjax._base.errors import DataError, DataWarning, warn
 from msmjax._data.files.scan import has_lone_return
-from msmjax._data.files.unused import no_effect
-from msmjax._data.options import Options, spelled
+from msmjax._data.files.support import no_effect
+from msmjax._data.options import ReadingOptions, spelled
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +21,7 @@ OTHER_PAGES = (
 )
 
 
-def as_utf8(data: bytes, options: Options) -> bytes:
+def as_utf8(data: bytes, options: ReadingOptions) -> bytes:
     if (marked := _marked(data)) and not _is_form_of(options.encoding or marked, marked):
         no_effect(options, "encoding", f"the file's first bytes say that it is {marked.upper()}")
     encoding = marked or options.encoding or _unmarked_utf16(data)

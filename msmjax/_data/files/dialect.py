@@ -10,7 +10,7 @@ from msmjax._base.errors import DataError
 from msmjax._data.header import folded
 from msmjax._data.layouts.choose import is_header
 from msmjax._data.number_text import is_number
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 
 WHITESPACE = " "
 MOST_TITLE_ROWS = 100
@@ -18,7 +18,7 @@ _SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
 _SAMPLE_BYTES = 2**20
 _SAMPLE_LINES = 400
 
-Rows = Sequence[Sequence[str]]
+TextRows = Sequence[Sequence[str]]
 
 
 class Dialect(NamedTuple):
@@ -42,7 +42,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]
         return
 
 
-def sniff(data: bytes, options: Options) -> Dialect:
+def sniff(data: bytes, options: ReadingOptions) -> Dialect:
     text = data[:_SAMPLE_BYTES].decode(errors="ignore")
     # The last piece is the rest of the text, or a line that may be cut short.
     lines = [line + "\n" for line in text.split("\n", _SAMPLE_LINES)]
@@ -65,7 +65,7 @@ def sniff(data: bytes, options: Options) -> Dialect:
     return _with_row_names(_by_shape(lines), text)
 
 
-def _below_comments(lines: list[str], options: Options) -> Dialect | None:
+def _below_comments(lines: list[str], options: ReadingOptions) -> Dialect | None:
     """cBioPortal describes each column in lines that start with #, above the real header."""
     at = next((at for at, line in enumerate(lines) if not line.startswith("#")), 0)
     for separator in ("\t", *_SEPARATORS) if at else ():
@@ -85,7 +85,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return next(split([line], separator), (0, []))[1]
 
 
-def refuse_data_above(above: Rows, below: Rows, row_word: str) -> None:
+def refuse_data_above(above: TextRows, below: TextRows, row_word: str) -> None:
     """Titles are skipped, but a sort that included the header leaves subjects above it."""
     shapes = set(map(_numeric_cells, below)) if above else set()
     for number, row in enumerate(above, 1):

@@ -7,18 +7,20 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from msmjax._base.errors import DataError, DataWarning, warn
 from msmjax._data.files.dialect import MOST_TITLE_ROWS, likely_header, refuse_data_above
-from msmjax._data.files.support import limit_size, optional, pick
+from msmjax._data.files.support import check_decimal, limit_size, optional, pick
 from msmjax._data.files.tidy import tidied, whole_as_integers, without_empty_rows
-from msmjax._data.files.unused import check_decimal
 from msmjax._data.layouts.choose import is_header
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
 from msmjax._data.table import Table
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 # A numeric cell with a formula and no result, as programs other than spreadsheets write them.
 _UNCALCULATED = re.compile(
@@ -26,7 +28,7 @@ _UNCALCULATED = re.compile(
 )
 
 
-def read_xlsx(data: bytes, options: Options) -> Table:
+def read_xlsx(data: bytes, options: ReadingOptions) -> Table:
     openpyxl = optional("openpyxl", "excel")
     with warnings.catch_warnings():
         # They are about styles and drop-down lists.
@@ -57,7 +59,9 @@ def read_xlsx(data: bytes, options: Options) -> Table:
     return Table(tidied(frame, names, options), options)
 
 
-def _choose_sheet(tops: dict[str, list[list[str]]], hidden: list[str], options: Options) -> str:
+def _choose_sheet(
+    tops: dict[str, list[list[str]]], hidden: list[str], options: ReadingOptions
+) -> str:
     """A hidden sheet is read only by name, but is mentioned if it could be the table."""
     if options.sheet is not None:
         return pick(tops, options, "sheet with data")
@@ -75,7 +79,7 @@ def _choose_sheet(tops: dict[str, list[list[str]]], hidden: list[str], options: 
     return chosen
 
 
-def _rows(sheet: Any) -> Iterator[tuple]:
+def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple]:
     # The size that a sheet states for itself is often wrong.
     sheet.reset_dimensions()
     return map(tuple, sheet.iter_rows(values_only=True))
@@ -85,7 +89,7 @@ def _names(row: tuple) -> list[str]:
     return ["" if cell is None else str(cell).strip() for cell in row]
 
 
-def _refuse_uncalculated(data: bytes, sheet: Any) -> None:
+def _refuse_uncalculated(data: bytes, sheet: "ReadOnlyWorksheet") -> None:
     """Such a cell would read as empty, and an empty time means that a state was not reached."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         found = _UNCALCULATED.search(archive.read(sheet._worksheet_path))

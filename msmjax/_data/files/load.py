@@ -1,22 +1,29 @@
 """Tell what a source is, by its type or by its first bytes, and hand it to its reader."""
 
 import os
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import pandas as pd
 
 from msmjax._base.errors import DataError
-from msmjax._data.files import arrow, excel, packages, r_data, transport
-from msmjax._data.files.content import content
+from msmjax._data.files import arrow, excel, packages, r_data
+from msmjax._data.files.content import PathOrFile, content
 from msmjax._data.files.decode import as_utf8
 from msmjax._data.files.json_rows import is_json, json_frame
-from msmjax._data.files.support import limit_size, reading
+from msmjax._data.files.support import limit_size, no_effect, reading
 from msmjax._data.files.text import read_text
 from msmjax._data.files.tidy import with_decimal_mark, without_empty_rows
-from msmjax._data.files.unused import no_effect
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
 from msmjax._data.table import Table
 
+
+class ArrowStream(Protocol):
+    """A table of polars or pyarrow, or any other that speaks Arrow's stream protocol."""
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+TableSource: TypeAlias = PathOrFile | pd.DataFrame | ArrowStream
 _SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
 # Stata 12 and older: the format's number, the byte order, then 1 and 0.
 _OLD_STATA = tuple(bytes([number, order, 1, 0]) for number in range(104, 116) for order in (1, 2))
@@ -29,7 +36,12 @@ _FORMATS = (
     ("a Stata file", (b"<stata_dta>", *_OLD_STATA), packages.read_stata, ("encoding",)),
     ("an SPSS file", (b"$FL2", b"$FL3"), packages.read_spss, ("encoding",)),
     ("a SAS file", (_SAS,), packages.read_sas, ("encoding",)),
-    ("a SAS transport file", transport.SIGNATURES, packages.read_transport, ("sheet", "encoding")),
+    (
+        "a SAS transport file",
+        packages.TRANSPORT_SIGNATURES,
+        packages.read_transport,
+        ("sheet", "encoding"),
+    ),
     ("an R file", (b"X\n\0\0", b"A\n2\n", b"A\n3\n"), r_data.read_rds, ("encoding",)),
     (
         "an R file",
@@ -46,7 +58,7 @@ _NOT_READ = {
 _WHY_UNUSED = {"sheet": "this source is a single table", "encoding": "this source is Unicode"}
 
 
-def load(source: Any, options: Options) -> Table:
+def load(source: TableSource, options: ReadingOptions) -> Table:
     if isinstance(source, pd.DataFrame):
         _warn_of_unused(options)
         return _from_frame(source, options)
@@ -77,13 +89,13 @@ def load(source: Any, options: Options) -> Table:
     return read_text(text, options, path if text is data else None)
 
 
-def _warn_of_unused(options: Options, used: tuple[str, ...] = ()) -> None:
+def _warn_of_unused(options: ReadingOptions, used: tuple[str, ...] = ()) -> None:
     for name, reason in _WHY_UNUSED.items():
         if name not in used:
             no_effect(options, name, reason)
 
 
-def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
+def _from_frame(frame: pd.DataFrame, options: ReadingOptions) -> Table:
     limit_size(*frame.shape)
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError("The frame has several levels of column names. Flatten them to one.")

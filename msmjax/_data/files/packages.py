@@ -1,42 +1,76 @@
 """The files of Stata, SPSS and SAS, with their value labels, missing codes and dates."""
 
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from msmjax._base.errors import DataError, DataWarning, warn
-from msmjax._data.files import transport
 from msmjax._data.files.decode import OTHER_PAGES
-from msmjax._data.files.labelled import Notes, declared_missing, labelled_table
-from msmjax._data.files.stored_dates import as_dates, is_date_format
+from msmjax._data.files.labelled import (
+    Notes,
+    as_dates,
+    declared_missing,
+    is_date_format,
+    labelled_table,
+)
 from msmjax._data.files.support import limit_size, optional, pick
 from msmjax._data.files.tidy import deciding_columns
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
 from msmjax._data.table import Table
 
+if TYPE_CHECKING:
+    from pyreadstat import metadata_container
+TRANSPORT_SIGNATURES = (
+    b"HEADER RECORD*******LIBRARY HEADER",
+    b"HEADER RECORD*******LIBV8   HEADER",
+)
+_CARD = 80
 Reader = Callable[..., tuple[pd.DataFrame, Any]]
 
 
-def read_stata(data: bytes, options: Options) -> Table:
-    return _read("read_dta", "stata", data, options)
+def _cards(data: bytes, kind: bytes) -> list[int]:
+    found = re.finditer(rb"HEADER RECORD\*{7}(?:%b) *HEADER RECORD!{7}" % kind, data)
+    return [card.start() for card in found if card.start() % _CARD == 0]
 
 
-def read_spss(data: bytes, options: Options) -> Table:
-    return _read("read_sav", "spss", data, options)
+def _members(data: bytes) -> list[bytes]:
+    """A file of its own for each data set. pyreadstat would take the later ones for rows."""
+    starts = _cards(data, b"MEMBER|MEMBV8")
+    if not starts or len(data) % _CARD:
+        raise ValueError("it does not end with a whole record")
+    ends = [*starts[1:], len(data)]
+    return [data[: starts[0]] + data[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
-def read_sas(data: bytes, options: Options) -> Table:
-    return _read("read_sas7bdat", "sas", data, options)
+def _special_missing(
+    member: bytes, about: "metadata_container", size: int
+) -> dict[Hashable, pd.Series]:
+    """The letters of .A to .Z and ._, each stored as that letter followed by zeros."""
+    widths = [about.variable_storage_width[name] for name in about.column_names]
+    body = member[_cards(member, b"OBS|OBSV8")[0] + _CARD :]
+    if body[size * sum(widths) :].strip(b" \0"):
+        raise ValueError("its last row is not whole")
+    rows = np.frombuffer(body, np.uint8, size * sum(widths)).reshape(size, sum(widths))
+    found: dict[Hashable, pd.Series] = {}
+    fields = np.split(rows, np.cumsum(widths)[:-1], axis=1)
+    for name, field in zip(about.column_names, fields, strict=True):
+        if about.readstat_variable_types[name] != "string":
+            first = field[:, 0]
+            special = (first >= ord("A")) & (first <= ord("_")) & ~field[:, 1:].any(axis=1)
+            if special.any():
+                found[name] = pd.Series(first).map(chr).where(special)
+    return found
 
 
-def read_transport(data: bytes, options: Options) -> Table:
+def read_transport(data: bytes, options: ReadingOptions) -> Table:
     members, headers = {}, {}
-    for member in transport.members(data):
+    for member in _members(data):
         _, about = _call("read_xport", member, "latin1", metadataonly=True)
         members[about.table_name], headers[about.table_name] = member, [about.column_names]
     chosen = members[pick(headers, options, "data set")]
@@ -56,7 +90,9 @@ class _WrongEncoding(DataError):
     pass
 
 
-def _call(function: str, data: bytes, encoding: str | None, **how: Any) -> tuple[pd.DataFrame, Any]:
+def _call(
+    function: str, data: bytes, encoding: str | None, **how: object
+) -> tuple[pd.DataFrame, Any]:
     library = optional("pyreadstat", "stats")
     try:
         return getattr(library, function)(io.BytesIO(data), encoding=encoding, **how)
@@ -68,7 +104,7 @@ def _call(function: str, data: bytes, encoding: str | None, **how: Any) -> tuple
         raise
 
 
-def _read(function: str, package: str, data: bytes, options: Options) -> Table:
+def _read(function: str, package: str, data: bytes, options: ReadingOptions) -> Table:
     read = partial(_call, function, data, options.encoding)
     _, about = read(metadataonly=True)
     limit_size(about.number_rows or 0, about.number_columns)
@@ -78,7 +114,7 @@ def _read(function: str, package: str, data: bytes, options: Options) -> Table:
             frame[name] = frame[name].astype("float32")
     notes = Notes(dict(about.variable_value_labels))
     if function == "read_xport":
-        notes.missing_codes = transport.special_missing(data, about, len(frame))
+        notes.missing_codes = _special_missing(data, about, len(frame))
     else:
         read = partial(read, user_missing=True)
     _add_stored_values(notes, read, package, about, options)
@@ -86,7 +122,7 @@ def _read(function: str, package: str, data: bytes, options: Options) -> Table:
 
 
 def _add_stored_values(
-    notes: Notes, read: Reader, package: str, about: Any, options: Options
+    notes: Notes, read: Reader, package: str, about: Any, options: ReadingOptions
 ) -> None:
     """pyreadstat empties missing codes and knows few date formats, so some columns are reread."""
     names, forms = about.column_names, about.original_variable_types
@@ -105,3 +141,8 @@ def _add_stored_values(
             dates = as_dates(package, forms[name], column.to_numpy(float, na_value=np.nan))
             if dates is not None:
                 notes.dates[name] = dates
+
+
+read_stata = partial(_read, "read_dta", "stata")
+read_spss = partial(_read, "read_sav", "spss")
+read_sas = partial(_read, "read_sas7bdat", "sas")

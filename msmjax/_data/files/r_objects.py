@@ -3,13 +3,17 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from msmjax._base.errors import DataError
 from msmjax._data.files.decode import OTHER_PAGES
 from msmjax._data.files.support import optional
+
+if TYPE_CHECKING:
+    from rdata import parser as r
 
 # R's numbers for the types that rdata does not parse. Fitted models and functions hold them.
 _WEAK_REFERENCE, _RAW, _BASE_NAMESPACE, _UNBOUND = 23, 24, 250, 252
@@ -27,7 +31,7 @@ class Decoder:
         self.encodings = [given] if given else ["utf-8", declared or "utf-8"]
         self.saw_marked = self.saw_unmarked = False
 
-    def __call__(self, string: Any) -> str | None:
+    def __call__(self, string: "r.RObject") -> str | None:
         if string.value is None or string.value.isascii():
             return None if string.value is None else string.value.decode()
         marked = string.info.gp & (_LATIN1 | _UTF8)
@@ -43,7 +47,7 @@ class Decoder:
 
 
 class RObject:
-    def __init__(self, node: Any, decode: Decoder) -> None:
+    def __init__(self, node: "r.RObject", decode: Decoder) -> None:
         self.node, self.decode = node.referenced_object or node, decode
         self.kind: str = self.node.info.type.name
 
@@ -100,7 +104,7 @@ def parse(data: bytes, encoding: str | None) -> RObject:
     return RObject(parsed.object, Decoder(encoding, parsed.extra.encoding))
 
 
-def _parse_past_unknown_types(library: Any, body: bytes) -> Any:
+def _parse_past_unknown_types(library: ModuleType, body: bytes) -> "r.RData":
     """The format has no index, so each object must be walked through to reach the next one."""
     from rdata.parser._xdr import ParserXDR
 
@@ -115,8 +119,11 @@ def _parse_past_unknown_types(library: Any, body: bytes) -> Any:
             return super().parse_int() if number is None else number
 
         def parse_R_object(
-            self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
-        ) -> Any:
+            self,
+            reference_list: list["r.RObject"] | None = None,
+            bytecode_rep_list: list["r.RObject | None"] | None = None,
+            info_int: int | None = None,
+        ) -> "r.RObject":
             seen = [] if reference_list is None else reference_list
             if info_int in _IN_BYTE_CODE:
                 return super().parse_R_object(seen, bytecode_rep_list, info_int)
@@ -137,7 +144,7 @@ def _parse_past_unknown_types(library: Any, body: bytes) -> Any:
                 self.parse_R_object(seen)
             return nothing
 
-    def unknown_form(state: Any) -> tuple[Any, None]:
+    def unknown_form(state: "r.RObject") -> tuple["r.RObjectInfo", None]:
         return library.RObjectInfo(info.type, False, False, False, 0, 0), None
 
     forms = defaultdict(lambda: unknown_form, library.DEFAULT_ALTREP_MAP)

@@ -19,10 +19,8 @@ def count(data: bytes, character: str, start: int = 0) -> int:
 
 def has_lone_return(data: bytes) -> bool:
     """Whether a carriage return ends a line without a line feed."""
-    return b"\r" in data and any(
-        ((block[:-1] == ord("\r")) & (block[1:] != ord("\n"))).any()
-        for block in _blocks(data, 0, overlap=1)
-    )
+    blocks = _blocks(data, 0, overlap=1) if b"\r" in data else ()
+    return any(((block[:-1] == ord("\r")) & (block[1:] != ord("\n"))).any() for block in blocks)
 
 
 def may_pad_integers(data: bytes, openers: str, start: int) -> bool:

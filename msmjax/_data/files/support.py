@@ -1,14 +1,17 @@
-"""What all the readers of files share: limits, optional libraries and their failures."""
+"""What the readers of files share: limits, optional libraries, and options that cannot apply."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
+import pandas as pd
+
 from msmjax._base import limits
-from msmjax._base.errors import DataError, listed
+from msmjax._base.errors import DataError, DataWarning, listed, warn
 from msmjax._data.layouts.choose import is_header
-from msmjax._data.options import Options, spelled
+from msmjax._data.number_text import is_number
+from msmjax._data.options import ReadingOptions, spelled
 
 
 def limit_size(rows: int, columns: int) -> None:
@@ -56,7 +59,7 @@ def reading(description: str) -> Iterator[None]:
         ) from error
 
 
-def pick(headers: Mapping[str, Sequence[Sequence]], options: Options, kind: str) -> str:
+def pick(headers: Mapping[str, Sequence[Sequence]], options: ReadingOptions, kind: str) -> str:
     """The one table of several to read. `headers` has each one's rows that may be a header."""
     if not headers:
         raise DataError(f"The file holds no {kind}.")
@@ -71,3 +74,20 @@ def pick(headers: Mapping[str, Sequence[Sequence]], options: Options, kind: str)
             f"{spelled('sheet', (found or list(headers))[0])}."
         )
     return found[0]
+
+
+def no_effect(options: ReadingOptions, name: str, reason: str) -> None:
+    if (value := getattr(options, name)) is not None:
+        warn(f"{spelled(name, value)} has no effect: {reason}. Leave it out.", DataWarning)
+
+
+def has_marked_numbers(column: pd.Series) -> bool:
+    """Whether any cell is the text of a number with a point or a comma."""
+    texts = (x for x in column.tolist() if isinstance(x, str)) if column.dtype.kind in "OU" else ()
+    return any(("." in text or "," in text) and is_number(text) for text in texts)
+
+
+def check_decimal(frame: pd.DataFrame, options: ReadingOptions) -> None:
+    """For sources whose numbers are stored as numbers, unless someone typed them as text."""
+    if options.decimal and not any(has_marked_numbers(column) for _, column in frame.items()):
+        no_effect(options, "decimal", "no number in this table is text with a decimal mark")

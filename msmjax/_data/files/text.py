@@ -5,7 +5,6 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -15,7 +14,7 @@ from msmjax._data.files.dialect import WHITESPACE, Dialect, sniff, split
 from msmjax._data.files.support import limit_size
 from msmjax._data.files.tidy import id_position, tidied, without_empty_rows
 from msmjax._data.number_text import decimal_evidence, is_number
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 from msmjax._data.spellings import MISSING_NUMBER
 from msmjax._data.table import Table
 
@@ -39,7 +38,7 @@ class _Body:
     mark: str | None
 
 
-def read_text(data: bytes, options: Options, path: Path | None = None) -> Table:
+def read_text(data: bytes, options: ReadingOptions, path: Path | None = None) -> Table:
     """`data` is UTF-8, and `path` is a file with the same bytes."""
     dialect = sniff(data, options)
     names, start = dialect.names, 0
@@ -72,12 +71,10 @@ def _decimal_mark(dialect: Dialect) -> str | None:
 
 def _parse_keeping_ids(body: _Body, id_at: int | None) -> pd.DataFrame:
     """Ids are opaque: 007 is not 7. Integers are much faster, so use them where nothing is lost."""
-    samples = [
-        {row[at].strip() for row in body.dialect.sample if at < len(row)}
-        for at in range(body.width)
-    ]
+    sample = body.dialect.sample
+    samples = [{row[at].strip() for row in sample if at < len(row)} for at in range(body.width)]
     # Labels are then cleaned and looked up once each.
-    types: dict[int, Any] = {
+    types: dict[int, str | type[str]] = {
         at: "category" if 2 * len(found) < len(body.dialect.sample) else str
         for at, found in enumerate(samples)
         if not all(is_number(cell) or cell.lower() in MISSING_NUMBER for cell in found)
@@ -99,7 +96,7 @@ def _parse_keeping_ids(body: _Body, id_at: int | None) -> pd.DataFrame:
     return frame
 
 
-def _parse(body: _Body, types: dict[int, Any], in_blocks: bool = True) -> pd.DataFrame:
+def _parse(body: _Body, types: dict[int, str | type[str]], in_blocks: bool = True) -> pd.DataFrame:
     separator = body.dialect.separator
     rows = io.BytesIO(body.data)
     rows.seek(body.start)

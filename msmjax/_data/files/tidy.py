@@ -7,19 +7,19 @@ import pandas as pd
 
 from msmjax._base.errors import DataError
 from msmjax._data import cells
-from msmjax._data.files.unused import check_decimal, has_marked_numbers
-from msmjax._data.header import Header, folded
+from msmjax._data.files.support import check_decimal, has_marked_numbers
+from msmjax._data.header import TIME_ROLE, Header, folded
 from msmjax._data.layouts.choose import implied_standard, is_header
-from msmjax._data.layouts.wide_columns import TIME_ROLE, state_roles
+from msmjax._data.layouts.wide_columns import state_roles
 from msmjax._data.number_text import ask_decimal, decimal_evidence, is_number, parse_numbers
-from msmjax._data.options import Options
-from msmjax._data.spellings import MISSING_NUMBER, MISSING_TEXT, NOT_KNOWN
+from msmjax._data.options import ReadingOptions
+from msmjax._data.spellings import MISSING_TEXT, NOT_KNOWN
 
 # Plain text with nothing to trim, and too long to be a word for a missing value.
 _CLEAN = r"[0-9A-Za-z][ -~]{3,}[!-~]"
 
 
-def id_position(names: Sequence[Hashable], options: Options) -> int | None:
+def id_position(names: Sequence[Hashable], options: ReadingOptions) -> int | None:
     header = Header(names, options)
     if not header.has("id") and (standard := implied_standard(header)):
         header = Header(names, standard.applied_to(options))
@@ -27,7 +27,7 @@ def id_position(names: Sequence[Hashable], options: Options) -> int | None:
 
 
 def deciding_columns(
-    names: Sequence[Hashable], options: Options
+    names: Sequence[Hashable], options: ReadingOptions
 ) -> dict[int, tuple[Hashable, int]]:
     """Where a wide table would say whether a state was reached, with the state and its time."""
     try:
@@ -47,7 +47,7 @@ def deciding_columns(
     return {at: x for at, x in places.items() if listed is None or folded(x[0]) in listed}
 
 
-def with_decimal_mark(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+def with_decimal_mark(frame: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
     """A typed table is taken as it is, except that `decimal=` reads its numbers held as text."""
     if not options.decimal:
         return frame
@@ -96,7 +96,7 @@ def whole_as_integers(column: pd.Series) -> pd.Series:
 def tidied(
     frame: pd.DataFrame,
     names: Sequence[Hashable],
-    options: Options,
+    options: ReadingOptions,
     mark: str | None = None,
     *,
     doubt_points: bool = False,
@@ -108,11 +108,8 @@ def tidied(
     columns = [frame.iloc[:, at] for at in range(len(names))]
     numerals = {}
     for at, column in enumerate(columns):
-        if (
-            column.dtype.kind != "O"
-            or at == id_at
-            or (keep_categories and column.dtype == "category")
-        ):
+        is_kept = at == id_at or (keep_categories and column.dtype == "category")
+        if column.dtype.kind != "O" or is_kept:
             continue
         codes, found = cells.distinct(column)
         if _are_numbers(found) and not _says_not_known(names, at, found, options):
@@ -133,23 +130,21 @@ def tidied(
     return _named(columns, names, frame.index)
 
 
-def _says_not_known(names: Sequence[Hashable], at: int, found: list, options: Options) -> bool:
+def _says_not_known(
+    names: Sequence[Hashable], at: int, found: list, options: ReadingOptions
+) -> bool:
     """The wide layout must be able to tell "unknown" from an empty time or flag."""
     if not any(isinstance(cell, str) and cell.strip().lower() in NOT_KNOWN for cell in found):
         return False
     if at in deciding_columns(names, options):
         return True
-    mapped = [
-        ours
-        for ours, theirs in (options.columns or {}).items()
-        if folded(theirs) == folded(names[at])
-    ]
+    name, given = folded(names[at]), options.columns or {}
+    mapped = [ours for ours, theirs in given.items() if folded(theirs) == name]
     return any(TIME_ROLE.fullmatch(str(role)) for role in mapped or [str(names[at])])
 
 
 def _are_numbers(found: list) -> bool:
-    texts = (str(cell).strip().lower() for cell in found)
-    if not all(text in MISSING_NUMBER or is_number(text) for text in texts):
+    if not all(cells.is_blank(cell) or is_number(str(cell)) for cell in found):
         return False
     return any(is_number(str(cell)) for cell in found)
 

@@ -3,21 +3,19 @@
 from itertools import permutations
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from msmjax._base.errors import counted
 from msmjax._data import cells
-from msmjax._data.advice import Answer, Question
+from msmjax._data.advice import Answer, Question, ask_about_role
 from msmjax._data.stays import CENSORED, Stays, closes, opens, state_after
-from msmjax._data.table import Table
+from msmjax._data.table import RowFloats, RowInts, RowMask, Table
 
 _MOST_TIED_ROWS = 5
 _STARTS = ("entry", "start", "tstart", "begin", "entry_time", "start_time")
 
 
-def time_order(
-    subject: Int[np.ndarray, " row"], time: Float[np.ndarray, " row"]
-) -> Int[np.ndarray, " row"]:
+def time_order(subject: RowInts, time: RowFloats) -> RowInts:
     """Positions by subject and then by time; ties keep their order."""
     size = len(subject)
     if is_ordered(subject, time):
@@ -38,23 +36,19 @@ def time_order(
     return order
 
 
-def is_ordered(subject: Int[np.ndarray, " row"], time: Float[np.ndarray, " row"]) -> bool:
+def is_ordered(subject: RowInts, time: RowFloats) -> bool:
     same = subject[1:] == subject[:-1]
     return bool(((subject[1:] > subject[:-1]) | (same & (time[1:] >= time[:-1]))).all())
 
 
-def last_rows(
-    subject: Int[np.ndarray, " row"], time: Float[np.ndarray, " row"]
-) -> Bool[np.ndarray, " row"]:
+def last_rows(subject: RowInts, time: RowFloats) -> RowMask:
     """The rows that have their subject's latest time."""
     latest = np.zeros(subject.max() + 1)
     np.maximum.at(latest, subject, time)
     return time == latest[subject]
 
 
-def middle(
-    entry: Float[np.ndarray, " row"], exit: Float[np.ndarray, " row"]
-) -> Float[np.ndarray, " row"]:
+def middle(entry: RowFloats, exit: RowFloats) -> RowFloats:
     """One key that orders intervals that do not overlap, those of zero length included."""
     return entry / 2 + exit / 2
 
@@ -94,22 +88,16 @@ def require_no_start(table: Table, role: str) -> None:
     found = [name for name in _STARTS if table.has(name) and role not in table.mapped]
     if found:
         name = table.names[table.position(found[0])]
-        raise Question(
-            f"Column {name!r} could be the time at which each row starts.",
-            Answer("if it is", columns={role: name}),
-            Answer("if it is a covariate", columns={role: None}),
-        )
+        problem = f"Column {name!r} could be the time at which each row starts."
+        raise ask_about_role(problem, "if it is", role, name)
 
 
 def require_forward(
     table: Table, entry: np.ndarray, exit: np.ndarray, roles: tuple[str, str]
 ) -> None:
     start, stop = map(table.name, roles)
-    table.refuse(
-        exit < entry,
-        f"Column {stop} is before {start}",
-        "Both are times from the origin: correct them.",
-    )
+    fix = "Both are times from the origin: correct them."
+    table.refuse(exit < entry, f"Column {stop} is before {start}", fix)
 
 
 def require_unbroken(
@@ -117,22 +105,12 @@ def require_unbroken(
 ) -> None:
     """Refuse overlaps and gaps between a subject's rows."""
     start, stop = map(table.name, roles)
-    refuse_pairs(
-        table,
-        stays.subject,
-        row,
-        stays.entry[1:] < stays.exit[:-1],
-        f"Stays overlap: {start} is before the previous {stop}",
-        "Correct the times, remove repeated rows, or give different subjects different ids.",
-    )
-    refuse_pairs(
-        table,
-        stays.subject,
-        row,
-        stays.entry[1:] > stays.exit[:-1],
-        f"Follow-up has a gap: {start} is after the previous {stop}",
-        "Add the missing stay, or correct the times.",
-    )
+    problem = f"Stays overlap: {start} is before the previous {stop}"
+    fix = "Correct the times, remove repeated rows, or give different subjects different ids."
+    refuse_pairs(table, stays.subject, row, stays.entry[1:] < stays.exit[:-1], problem, fix)
+    problem = f"Follow-up has a gap: {start} is after the previous {stop}"
+    fix = "Add the missing stay, or correct the times."
+    refuse_pairs(table, stays.subject, row, stays.entry[1:] > stays.exit[:-1], problem, fix)
 
 
 def require_linked(

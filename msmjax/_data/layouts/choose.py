@@ -4,9 +4,9 @@ from collections.abc import Callable, Hashable, Sequence
 from difflib import SequenceMatcher
 
 from msmjax._base.errors import DataError, listed
-from msmjax._data.advice import Answer, Guesses, Question
+from msmjax._data.advice import Answer, Question
 from msmjax._data.assemble import Draft
-from msmjax._data.header import Header, folded
+from msmjax._data.header import FLAG_ROLE, FOLLOW_UP, SHARED_ROLES, TIME_ROLE, Header, folded
 from msmjax._data.layouts import wide_columns
 from msmjax._data.layouts.counting import read_counting
 from msmjax._data.layouts.endpoints import read_endpoints
@@ -19,7 +19,7 @@ from msmjax._data.layouts.standards import Standard, standard_of
 from msmjax._data.layouts.three_state import read_gap_times, read_illness_death, read_p3state
 from msmjax._data.layouts.visits import read_visits
 from msmjax._data.layouts.wide import read_wide
-from msmjax._data.options import Options, spelled
+from msmjax._data.options import ReadingOptions, spelled
 from msmjax._data.table import Table
 
 READERS: dict[str, Callable[[Table], Draft]] = {
@@ -51,7 +51,6 @@ _REQUIRED = (
     ("episodes", ("id", "entry", "exit", "state")),
 )
 _MOST_TRIED = 3
-_SHARED = ("id", "truncation", "count", "weight", "origin")
 _WIDE_HELP = (
     "The wide layout has a time and a flag per state, as relapse_time and relapse_status; map "
     f"other names as in {spelled('columns', {'death_time': 'dtime', 'death_status': 'dead'})}."
@@ -66,7 +65,7 @@ def choose(table: Table) -> str:
         raise Question(
             f"The columns fit the layouts {' and '.join(fits)}.",
             *(Answer(f"for the {layout} layout", layout=layout) for layout in fits),
-            is_judgement=True,
+            kind="judgement",
         )
     if not fits:
         raise _no_layout(table)
@@ -85,7 +84,7 @@ def implied_standard(header: Header) -> Standard | None:
     return standard if fits else None
 
 
-def is_header(names: Sequence[Hashable], options: Options) -> bool:
+def is_header(names: Sequence[Hashable], options: ReadingOptions) -> bool:
     """Whether a row of cells names the columns of some layout."""
     try:
         header = Header(names, options)
@@ -97,8 +96,8 @@ def is_header(names: Sequence[Hashable], options: Options) -> bool:
 
 def is_role(header: Header, name: str) -> bool:
     role = folded(name)
-    follows = wide_columns.FOLLOW_UP.fullmatch(role)
-    return bool(follows) or role in _SHARED or any(_has_role(header, x, role) for x in READERS)
+    follows = FOLLOW_UP.fullmatch(role)
+    return bool(follows) or role in SHARED_ROLES or any(_has_role(header, x, role) for x in READERS)
 
 
 def _fitting(header: Header) -> list[str]:
@@ -119,9 +118,8 @@ def _fitting(header: Header) -> list[str]:
     # A near miss of another layout is not read as wide for the sake of a covariate's name.
     missing = _nearest(header, allowed)
     nearly = missing is not None and len(missing[1]) == 1 and missing[0] != "visits"
-    return (
-        ["wide"] if "wide" in allowed and not nearly and wide_columns.is_wide(header) else complete
-    )
+    is_wide = "wide" in allowed and not nearly and wide_columns.is_wide(header)
+    return ["wide"] if is_wide else complete
 
 
 def _complete(header: Header, allowed: list[str]) -> list[str]:
@@ -134,14 +132,14 @@ def _allowed(header: Header) -> list[str]:
     """The layouts that have every role which `columns=` gives to a column."""
     allowed = [name for name in READERS if header.options.layout in (None, name)]
     for role, written in header.mapped.items():
-        if header.has(role) and role not in _SHARED:
+        if header.has(role) and role not in SHARED_ROLES:
             having = [name for name in allowed if _has_role(header, name, role)]
             if not having:
                 known = [x for name, roles in _REQUIRED if name in allowed for x in roles]
                 raise DataError(
                     f"columns= (--columns) maps our names to yours, and {written!r} is not ours in "
                     f"{'any layout' if allowed == list(READERS) else ' or '.join(allowed)}. Ours "
-                    f"are {', '.join(dict.fromkeys([*known, *_SHARED]))}."
+                    f"are {', '.join(dict.fromkeys([*known, *SHARED_ROLES]))}."
                     + f" {_WIDE_HELP}"
                     * ("wide" in allowed)
                 )
@@ -151,7 +149,7 @@ def _allowed(header: Header) -> list[str]:
 
 def _has_role(header: Header, layout: str, role: str) -> bool:
     if layout == "wide":
-        named = wide_columns.TIME_ROLE.fullmatch(role) or wide_columns.FLAG_ROLE.fullmatch(role)
+        named = TIME_ROLE.fullmatch(role) or FLAG_ROLE.fullmatch(role)
         return bool(named) or role == wide_columns.follow_up_role(header)
     if layout == "move-times":
         return role == "cens" or bool(MOVE_ROLE.fullmatch(role))
@@ -170,40 +168,38 @@ def _nearest(header: Header, allowed: list[str]) -> tuple[str, list[str]] | None
     return max(near, key=lambda item: (item[0], -len(item[2])))[1:] if near else None
 
 
-def _no_layout(table: Table) -> Guesses:
+def _no_layout(table: Table) -> Question:
     """With the guesses at what the columns are, and general help in case none of them works."""
     found = f"The columns are {listed([repr(name)[:40] for name in table.names], 20)}."
-    nearest, answers = _nearest(table, _allowed(table)), list(guesses(table))
-    if (
-        table.has("time")
-        and table.has("status")
-        and answers
-        and "tstop" in answers[0].options["columns"]
-    ):
-        return Guesses(f"{found} For a time and a cause per subject, name the two.", *answers)
+    nearest, guessed = _nearest(table, _allowed(table)), list(guesses(table))
+    answers = [Answer(when, columns=columns) for when, columns in guessed]
+    if table.has("time") and table.has("status") and guessed and "tstop" in guessed[0][1]:
+        return Question(
+            f"{found} For a time and a cause per subject, name the two.", *answers, kind="guesses"
+        )
     if nearest is None:
         layouts = "".join(f"\n  {name}: {', '.join(roles)}" for name, roles in _REQUIRED)
         needs = f"Name their roles with columns= (--columns). The layouts need:{layouts}\n"
         remark = needs * (table.options.layout is None) + _WIDE_HELP
-        return Guesses(f"No layout fits. {found}", *answers, remark=remark)
+        return Question(f"No layout fits. {found}", *answers, remark=remark, kind="guesses")
     layout, missing = nearest
     lack = (
         f"The {layout} layout needs {'a column' if len(missing) == 1 else 'the columns'} "
         f"{listed([repr(role) for role in missing], 6)}."
     )
     fix = "Add what is missing, or name your column for it with columns= (--columns)."
-    if any(map(wide_columns.TIME_ROLE.fullmatch, table.roles)):
+    if any(map(TIME_ROLE.fullmatch, table.roles)):
         fix += f" {_WIDE_HELP}"
     if len(missing) == 1 and layout != "visits":
         answers += _in_place_of(table, layout, missing[0])
-        return Guesses(f"{lack} {found}", *answers, remark=fix)
-    return Guesses(f"No layout fits. {found}", *answers, remark=f"{lack} {fix}")
+        return Question(f"{lack} {found}", *answers, remark=fix, kind="guesses")
+    return Question(f"No layout fits. {found}", *answers, remark=f"{lack} {fix}", kind="guesses")
 
 
 def _in_place_of(table: Table, layout: str, role: str) -> list[Answer]:
     """The other columns, from that whose name is most like the role's."""
-    own = {folded(x) for name, roles in _REQUIRED if name == layout for x in (*roles, *_SHARED)}
-    taken = {table.position(x) for x in (*own, *table.mapped) if table.has(x)}
+    own = {folded(x) for k, roles in _REQUIRED if k == layout for x in (*roles, *SHARED_ROLES)}
+    taken = table.positions([*own, *table.mapped])
     names = [name for at, name in enumerate(table.names) if at not in taken]
     names.sort(key=lambda name: -SequenceMatcher(None, folded(name), folded(role)).ratio())
     return [Answer(f"if {x!r} is that column", columns={role: x}) for x in names[:_MOST_TRIED]]

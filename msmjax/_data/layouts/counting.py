@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from msmjax._data.advice import Answer, Aside, Question
+from msmjax._data.advice import Answer, Question
 from msmjax._data.assemble import Draft
 from msmjax._data.layouts import chains
 from msmjax._data.layouts.long import in_sequence
@@ -12,7 +12,7 @@ from msmjax._data.states import in_order, starting_state
 from msmjax._data.stays import CENSORED, Stays, opens, subset
 from msmjax._data.subjects import id_candidates, subjects
 from msmjax._data.table import Table
-from msmjax._data.times import Times, merged, read_times
+from msmjax._data.times import TimesByRole, read_times
 
 _TIMES = ("tstart", "tstop")
 
@@ -43,13 +43,13 @@ def read_counting(table: Table) -> Draft:
     return Draft(states, records, row, times.get("truncation"), known)
 
 
-def _times(table: Table) -> Times:
+def _times(table: Table) -> TimesByRole:
     if not table.has("tstart"):
         chains.require_no_start(table, "tstart")
-        return merged(table, read_times(table, ["tstop"])) | {"tstart": np.zeros(len(table))}
+        return read_times(table, ["tstop"]) | {"tstart": np.zeros(len(table))}
     if not table.has("id") and "id" not in table.mapped:
         named = [
-            Aside(f"if {name!r} identifies the subjects", columns={"id": name})
+            Answer(f"if {name!r} identifies the subjects", columns={"id": name}, is_unlikely=True)
             for name in id_candidates(table)[:3]
         ]
         raise Question(
@@ -57,7 +57,7 @@ def _times(table: Table) -> Times:
             *named,
             Answer("if each row is another subject", columns={"id": None}),
         )
-    times = merged(table, read_times(table, _TIMES, start="tstart"))
+    times = read_times(table, _TIMES, start="tstart")
     chains.require_forward(table, times["tstart"], times["tstop"], _TIMES)
     return times
 

@@ -10,17 +10,17 @@ from msmjax._base.errors import counted, listed
 from msmjax._data import cells
 from msmjax._data.assemble import Draft, changes
 from msmjax._data.header import folded
-from msmjax._data.layouts.entries import Entries, draft_of
+from msmjax._data.layouts.entries import EntryTimes, draft_of
 from msmjax._data.layouts.wide_states import ask_for_endpoints, chosen_states, is_illness_death
 from msmjax._data.missing import settle_unrecorded
 from msmjax._data.outcomes import flags
 from msmjax._data.spellings import OVERALL_SURVIVAL
 from msmjax._data.subjects import subjects
-from msmjax._data.table import OtherRows, Table
-from msmjax._data.times import merged, read_times
+from msmjax._data.table import OtherRows, RowInts, Table
+from msmjax._data.times import read_times
 
 # The position of each subject's row for each endpoint; -1 if it has none.
-Rows = Int[np.ndarray, "line subject"]
+EndpointRows = Int[np.ndarray, "line subject"]
 # ADaM's columns for the origin and the unit of AVAL.
 _COMMON = {"startdt": "start at different dates", "avalu": "have different units"}
 
@@ -45,7 +45,7 @@ def read_endpoints(table: Table) -> Draft:
     subject, ids = subjects(table)
     line, offered = np.argsort(chosen)[codes], [offered[at] for at in chosen]
     rows = _rows(table, line, subject, offered)
-    times = merged(table, read_times(table, ["time"]))
+    times = read_times(table, ["time"])
     (seen,) = flags(table, ["status"])
     first = np.where(rows < 0, len(table), rows).min(axis=0)
     _require_common_clock(table, first[subject])
@@ -54,14 +54,9 @@ def read_endpoints(table: Table) -> Draft:
         settle_unrecorded(table, first[own < 0], problem)
     # The spare last value is what a missing row, -1, picks; so does the line for follow-up.
     every = np.vstack([rows, np.full(len(ids), -1)])
-    entries = Entries(
-        states,
-        offered,
-        [f"endpoint {endpoint!r}" for endpoint in offered],
-        np.append(times["time"], np.nan)[every],
-        np.append(seen, False)[every],
-        first,
-    )
+    times_at, seen_at = np.append(times["time"], np.nan)[every], np.append(seen, False)[every]
+    described = [f"endpoint {endpoint!r}" for endpoint in offered]
+    entries = EntryTimes(states, offered, described, times_at, seen_at, first)
     extra = _by_endpoint(table, first[subject], rows, offered)
     draft = draft_of(table, entries, times.get("truncation"))
     return draft._replace(subjects=(subject, ids), covariates=extra)
@@ -81,19 +76,17 @@ def _states(table: Table, offered: list[Hashable]) -> tuple[tuple[Hashable, ...]
     return chosen_states(table, offered)
 
 
-def _rows(table: Table, line: np.ndarray, subject: np.ndarray, names: Sequence[Hashable]) -> Rows:
+def _rows(table: Table, line: RowInts, subject: RowInts, names: Sequence[Hashable]) -> EndpointRows:
     rows = np.full((len(names), subject.max() + 1), -1)
     rows[line, subject] = np.arange(len(table))
     repeats = np.flatnonzero(rows[line, subject] != np.arange(len(table)))
-    table.refuse(
-        np.append(repeats, rows[line, subject][repeats]),
-        f"A subject has two rows for one {table.name('endpoint')}",
-        "Keep the rows of one analysis, such as those of one assessor.",
-    )
+    problem = f"A subject has two rows for one {table.name('endpoint')}"
+    fix = "Keep the rows of one analysis, such as those of one assessor."
+    table.refuse(np.append(repeats, rows[line, subject][repeats]), problem, fix)
     return rows
 
 
-def _require_common_clock(table: Table, leader: Int[np.ndarray, " row"]) -> None:
+def _require_common_clock(table: Table, leader: RowInts) -> None:
     for role, problem in _COMMON.items():
         if table.has(role):
             codes, _ = cells.labels(table.peek(role))
@@ -107,10 +100,10 @@ def _require_common_clock(table: Table, leader: Int[np.ndarray, " row"]) -> None
 
 
 def _by_endpoint(
-    table: Table, leader: Int[np.ndarray, " row"], rows: Rows, names: Sequence[Hashable]
+    table: Table, leader: RowInts, rows: EndpointRows, names: Sequence[Hashable]
 ) -> pd.DataFrame:
     """A column that differs between a subject's rows becomes one covariate for each endpoint."""
-    shared = {table.position(role) for role in ("count", "weight") if table.has(role)}
+    shared = table.positions(["count", "weight"])
     found = {}
     for at in table.unused:
         if at not in shared and changes(table.at(at), leader):

@@ -29,7 +29,7 @@ PerSubject = Float[np.ndarray, " subject"]
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class EntryTimes:
     states: tuple[Hashable, ...]
     # What the table calls the state of each line, whatever `states=` calls it.
     kinds: Sequence[Hashable]
@@ -45,14 +45,12 @@ class Entries:
         return np.array([*(folded(kind) in kinds for kind in self.kinds), False])
 
 
-def draft_of(table: Table, entries: Entries, truncation: np.ndarray | None) -> Draft:
+def draft_of(table: Table, entries: EntryTimes, truncation: np.ndarray | None) -> Draft:
     table.option("short_follow_up")
     edges = declared_edges(table, entries.states)
     absorbing = _absorbing(table, entries, edges)
     _require_an_end(table, entries, absorbing)
-    final = np.where(entries.seen[absorbing], entries.time[absorbing], np.inf).min(
-        0, initial=np.inf
-    )
+    final = entries.time[absorbing].min(0, where=entries.seen[absorbing], initial=np.inf)
     entries = _without_progression_at_death(table, entries, absorbing, final)
     time, entered = entries.time, np.where(entries.seen, entries.time, np.inf)
     end = _end(table, entries, absorbing, final) if edges is None else np.fmax.reduce(time)
@@ -78,7 +76,7 @@ def draft_of(table: Table, entries: Entries, truncation: np.ndarray | None) -> D
     return Draft(entries.states, records, row, truncation, absorbing=last_states)
 
 
-def _absorbing(table: Table, entries: Entries, edges: Edges | None) -> Lines:
+def _absorbing(table: Table, entries: EntryTimes, edges: Edges | None) -> Lines:
     """Those declared or named after death; else those that end follow-up; else the last."""
     states, time, seen = entries.states, entries.time, entries.seen
     declared = absorbing_states(states, table.options)
@@ -94,7 +92,7 @@ def _absorbing(table: Table, entries: Entries, edges: Edges | None) -> Lines:
     return absorbing
 
 
-def _require_an_end(table: Table, entries: Entries, absorbing: Lines) -> None:
+def _require_an_end(table: Table, entries: EntryTimes, absorbing: Lines) -> None:
     time, seen = entries.time, entries.seen
     ended = seen[absorbing].any(axis=0) | (~seen & ~np.isnan(time)).any(axis=0)
     if ended.all():
@@ -113,8 +111,8 @@ def _require_an_end(table: Table, entries: Entries, absorbing: Lines) -> None:
 
 
 def _without_progression_at_death(
-    table: Table, entries: Entries, absorbing: Lines, final: PerSubject
-) -> Entries:
+    table: Table, entries: EntryTimes, absorbing: Lines, final: PerSubject
+) -> EntryTimes:
     """Death is an event of PFS and its kin, so one on the day of death is that death."""
     lines = entries.lines(PROGRESSION) & ~absorbing
     if not lines.any() or table.options.same_time != "jump":
@@ -127,7 +125,7 @@ def _without_progression_at_death(
     return replace(entries, seen=entries.seen & ~tied)
 
 
-def _end(table: Table, entries: Entries, absorbing: Lines, final: PerSubject) -> PerSubject:
+def _end(table: Table, entries: EntryTimes, absorbing: Lines, final: PerSubject) -> PerSubject:
     """The latest time. After an absorbing state, a censored time carries no news."""
     end = np.fmax.reduce(entries.time)
     if not (later := final < end).any():
@@ -151,7 +149,7 @@ def _end(table: Table, entries: Entries, absorbing: Lines, final: PerSubject) ->
 
 
 def _short(
-    table: Table, entries: Entries, entered: Grid, end: PerSubject, final: PerSubject
+    table: Table, entries: EntryTimes, entered: Grid, end: PerSubject, final: PerSubject
 ) -> Seen:
     """The times at which follow-up for a state stopped, while other follow-up went on."""
     time = entries.time
@@ -160,10 +158,8 @@ def _short(
         # A time that stops at a move to another state marks a competing event, not a loss.
         rows = np.flatnonzero(short[line])
         short[line, rows] = ~(entered[:, rows] == time[line, rows]).any(axis=0)
-    if (
-        table.options.short_follow_up is None
-        and (learnt := (time[-1] < final) & (final < np.inf)).any()
-    ):
+    learnt = (time[-1] < final) & (final < np.inf)
+    if table.options.short_follow_up is None and learnt.any():
         short[-1] &= ~learnt
         table.note(
             f"For {counted(int(learnt.sum()), 'subject')}, an absorbing state was entered after "
@@ -172,7 +168,7 @@ def _short(
     return short
 
 
-def _report_unused(table: Table, entries: Entries, unused: Seen) -> None:
+def _report_unused(table: Table, entries: EntryTimes, unused: Seen) -> None:
     if unused.any():
         counts = zip(unused.sum(axis=1).tolist(), entries.names, strict=False)
         table.warn(

@@ -11,7 +11,7 @@ from msmjax._data.states import in_order
 from msmjax._data.stays import CENSORED, Stays, closes, opens, subset
 from msmjax._data.subjects import subjects
 from msmjax._data.table import Table
-from msmjax._data.times import merged, read_times
+from msmjax._data.times import read_times
 
 _TIMES = ("entry", "exit")
 
@@ -20,7 +20,6 @@ def read_episodes(table: Table) -> Draft:
     times = read_times(
         table, _TIMES, optional=["exit"], never=["exit"], start="entry", from_first_row=True
     )
-    times = merged(table, times)
     entry, is_open = times["entry"], np.isnan(times["exit"])
     exit = np.where(is_open, entry, times["exit"])
     chains.require_forward(table, entry, exit, _TIMES)

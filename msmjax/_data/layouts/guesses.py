@@ -9,7 +9,6 @@ from functools import cached_property
 
 from msmjax._base.errors import listed
 from msmjax._data import cells, column_names
-from msmjax._data.advice import Answer
 from msmjax._data.column_names import flag_stem, time_stem, words
 from msmjax._data.dates import holds_dates
 from msmjax._data.header import folded
@@ -19,6 +18,8 @@ from msmjax._data.table import Table
 
 Name = Hashable
 Columns = dict[str, Name | None]
+# Each guess, after the clause that says when it is right.
+Shapes = Iterator[tuple[str, Columns]]
 
 _START = r"(?:t|time|date)? ?(?:start|begin|entry|in|admit|adm|admission) ?(?:time|date)?|t0|time0"
 _STOP = r"(?:t|time|date)? ?(?:stop|end|exit|out|disch|discharge) ?(?:time|date)?"
@@ -31,24 +32,24 @@ _OUTCOME = r"(?:fu|vital|final)? ?(?:status|stat|event|outcome|cause|failure|fai
 _MOST_OUTCOMES = 20
 
 
-def guesses(table: Table) -> Iterator[Answer]:
+def guesses(table: Table) -> Shapes:
     """From the most particular shape to the least."""
     found = _Candidates(table)
     for shape in (_endpoints, _periods, _visits, _wide, _time_and_cause):
         for when, columns in shape(found):
-            given = {
+            given: Columns = {
                 role: name
                 for role, name in columns.items()
                 if name is not None and not (table.has(role) and table.peek(role).name == name)
             }
             if given:
-                yield Answer(when, columns=given)
+                yield when, given
 
 
 class _Candidates:
     def __init__(self, table: Table) -> None:
         self.table = table
-        taken = {table.position(role) for role in table.mapped if table.has(role)}
+        taken = table.positions(table.mapped)
         unique = [at for at, x in enumerate(table.names) if table.names.count(x) == 1]
         self.free = {table.names[at]: table.at(at) for at in unique if at not in taken}
 
@@ -72,11 +73,8 @@ class _Candidates:
 
     @cached_property
     def flags(self) -> list[Name]:
-        return [
-            name
-            for name, column in self.free.items()
-            if time_stem(name) is None and as_flag(column) is not None
-        ]
+        timeless = (name for name in self.free if time_stem(name) is None)
+        return [name for name in timeless if as_flag(self.free[name]) is not None]
 
     def ids(self, *, repeated: bool) -> list[Name]:
         table = self.table
@@ -97,9 +95,6 @@ class _Candidates:
         plain = self.find(("event", "status"), _OUTCOME, self.has_few_values)
         fatal = [x for x in self.flags if column_names.suggests_death(x)]
         return list(dict.fromkeys([*plain, *fatal, *(x for x in self.flags if flag_stem(x) == "")]))
-
-
-Shapes = Iterator[tuple[str, Columns]]
 
 
 def _endpoints(found: _Candidates) -> Shapes:
@@ -124,10 +119,8 @@ def _periods(found: _Candidates) -> Shapes:
         for state in found.find(("state",), _STATE, found.has_few_values) if subject else ():
             if not found.outcomes:
                 times = {"entry": starts[0], "exit": ends[0]}
-                yield (
-                    f"if each row is a stay in {state!r}",
-                    {"id": subject, **times, "state": state},
-                )
+                stay = {"id": subject, **times, "state": state}
+                yield f"if each row is a stay in {state!r}", stay
         for event in found.outcomes[:1]:
             when = f"if each row is a period that ends with {event!r}"
             yield when, {"id": subject, "tstart": starts[0], "tstop": ends[0], "event": event}
@@ -191,11 +184,8 @@ def _pairs(found: _Candidates, times: list[Name]) -> dict[str, tuple[Name, Name 
         if stem and column is not None and cells.has_time(column).mean() < 0.9:
             pairs[stem.replace(" ", "_")] = time, None
     order = list(found.table.names)
-    return dict(
-        sorted(
-            pairs.items(), key=lambda x: (column_names.suggests_death(x[0]), order.index(x[1][0]))
-        )
-    )
+    ranks = {x: (column_names.suggests_death(x), order.index(pairs[x][0])) for x in pairs}
+    return {state: pairs[state] for state in sorted(pairs, key=ranks.__getitem__)}
 
 
 def _time_and_cause(found: _Candidates) -> Shapes:

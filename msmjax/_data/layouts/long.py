@@ -9,7 +9,7 @@ from msmjax._data.states import in_order
 from msmjax._data.stays import CENSORED, Stays, opens, subset
 from msmjax._data.subjects import subjects
 from msmjax._data.table import Table
-from msmjax._data.times import merged, read_times
+from msmjax._data.times import read_times
 
 
 def read_long(table: Table) -> Draft:
@@ -17,7 +17,7 @@ def read_long(table: Table) -> Draft:
     if not table.has("entry"):
         chains.require_no_start(table, "entry")
     start = "entry" if table.has("entry") else None
-    times = merged(table, read_times(table, [start, stop] if start else [stop], start=start))
+    times = read_times(table, [start, stop] if start else [stop], start=start)
     has_entry, exit = "entry" in times, times[stop]
     subject, ids = subjects(table)
     columns = StateColumns(table)

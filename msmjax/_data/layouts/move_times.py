@@ -8,9 +8,9 @@ from msmjax._data.assemble import Draft
 from msmjax._data.header import Header
 from msmjax._data.layouts.long import in_sequence
 from msmjax._data.states import positions, renumbered
-from msmjax._data.stays import CENSORED, Stays, closes, opens
+from msmjax._data.stays import CENSORED, Stays, by_subject, closes, opens
 from msmjax._data.table import Table
-from msmjax._data.times import merged, read_times
+from msmjax._data.times import read_times
 
 MOVE_ROLE = re.compile(r"j[._]([0-9])([0-9])")
 
@@ -25,7 +25,7 @@ def read_move_times(table: Table) -> Draft:
     found = sorted({state for move in moves.values() for state in move})
     pairs = np.searchsorted(found, list(moves.values()))
     roles = [*moves, "cens"] if table.has("cens") else list(moves)
-    times = merged(table, read_times(table, roles, optional=roles, never=roles))
+    times = read_times(table, roles, optional=roles, never=roles)
     for role, (source, target) in moves.items():
         table.used[table.position(role)] = f"time of the move from {source} to {target}"
     grid = np.stack([times[role] for role in moves])
@@ -37,14 +37,11 @@ def read_move_times(table: Table) -> Draft:
     state[made.subject[last]], since[made.subject[last]] = made.target[last], made.exit[last]
     waiting = np.flatnonzero(np.isin(state, pairs[:, 0]))
     end = times.get("cens", np.full(len(table), np.nan))[waiting]
-    table.refuse(
-        waiting[~(end >= since[waiting])],
-        "A history ends in a state that can be left, with no later time of censoring",
-        "Give that time in the column 'cens'.",
-    )
+    problem = "A history ends in a state that can be left, with no later time of censoring"
+    fix = "Give that time in the column 'cens'."
+    table.refuse(waiting[~(end >= since[waiting])], problem, fix)
     censored = Stays(waiting, end, end, state[waiting], np.full(len(waiting), CENSORED))
-    both = Stays(*map(np.concatenate, zip(made, censored, strict=True)))
-    records = Stays(*(field[np.argsort(both.subject, kind="stable")] for field in both))
+    records = by_subject([made, censored])
     first = opens(records.subject)
     records = records._replace(entry=np.where(first, 0.0, np.roll(records.exit, 1)))
     table.refuse(

@@ -13,13 +13,13 @@ from msmjax._data.states import positions, renumbered
 from msmjax._data.stays import CENSORED, Stays, observed_edges, opens, subset
 from msmjax._data.subjects import subjects
 from msmjax._data.table import Table
-from msmjax._data.times import merged, read_times
+from msmjax._data.times import read_times
 
 _TIMES = ("Tstart", "Tstop")
 
 
 def read_mstate(table: Table) -> Draft:
-    times = merged(table, read_times(table, _TIMES, start="Tstart"))
+    times = read_times(table, _TIMES, start="Tstart")
     entry, exit = times["Tstart"], times["Tstop"]
     chains.require_forward(table, entry, exit, _TIMES)
     subject, ids = subjects(table)
@@ -55,10 +55,8 @@ def read_mstate(table: Table) -> Draft:
 
 
 def _set_aside_columns_of_moves(table: Table, leader: np.ndarray) -> None:
-    for role in ("trans", "time"):
-        if table.has(role):
-            table.used[table.position(role)] = "not needed"
-    shared = {table.position(role) for role in ("count", "weight") if table.has(role)}
+    table.used |= dict.fromkeys(table.positions(["trans", "time"]), "not needed")
+    shared = table.positions(["count", "weight"])
     free = [at for at in table.unused if at not in shared]
     if differing := [at for at in free if changes(table.at(at), leader)]:
         table.used |= dict.fromkeys(differing, "left out")

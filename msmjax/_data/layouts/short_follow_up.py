@@ -31,7 +31,7 @@ def censors_early(
             f"{fact}: {sign} in {table.rows(rows)}. Check the flags, or choose a reading.",
             Answer("to censor at the earlier time, losing later deaths", short_follow_up="censor"),
             Answer("to assume that no event went unseen in between", short_follow_up="extend"),
-            is_judgement=True,
+            kind="judgement",
         )
     if rule == "extend":
         table.note(f"{fact}. They are taken to have had no event in between.")

@@ -1,7 +1,7 @@
 """Formats whose column names are fixed by a standard, so that they need no options."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from msmjax._base.errors import counted
 from msmjax._data import cells
 from msmjax._data.column_names import suggests_id
 from msmjax._data.header import Header
-from msmjax._data.options import Options
+from msmjax._data.options import ReadingOptions
 from msmjax._data.spellings import ENDPOINTS
 from msmjax._data.table import OtherRows, Table
 
@@ -22,11 +22,11 @@ class Standard(NamedTuple):
     columns: dict[str, Hashable | None]
     event_codes: dict[Hashable, list[int]] | None = None
 
-    def applied_to(self, given: Options) -> Options:
+    def applied_to(self, given: ReadingOptions) -> ReadingOptions:
         """What the user says comes first."""
         own = {role.lower() for role in given.columns or ()}
         implied = {role: name for role, name in self.columns.items() if role.lower() not in own}
-        changes: dict[str, Any] = {"columns": implied}
+        changes: dict[str, object] = {"columns": implied}
         if given.event_codes is None and given.censored is None:
             changes["event_codes"] = self.event_codes
         return given.updated(changes)

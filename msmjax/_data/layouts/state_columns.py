@@ -3,15 +3,12 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from msmjax._data import outcomes
 from msmjax._data.outcomes.column import Column
 from msmjax._data.states import limit_states
 from msmjax._data.stays import CENSORED
-from msmjax._data.table import Table
-
-States = Int[np.ndarray, " row"]
+from msmjax._data.table import RowInts, RowMask, Table
 
 
 class StateColumns:
@@ -21,7 +18,7 @@ class StateColumns:
         self.table = table
         self.found: list[Hashable] = []
 
-    def occupied(self, role: str) -> States:
+    def occupied(self, role: str) -> RowInts:
         """A column in which every row names a state."""
         column = Column.of(self.table, role)
         marks = column.censoring_words(self.table)
@@ -30,18 +27,18 @@ class StateColumns:
         self.table.refuse_missing(column.empty, problem, "Fill in the empty cell if you can.")
         return self._numbered(column, column.values)
 
-    def entered(self, role: str, last: Bool[np.ndarray, " row"], *, zero_is_mark: bool) -> States:
+    def entered(self, role: str, last: RowMask, *, zero_is_mark: bool) -> RowInts:
         """A column of destinations, read after any column of the states that rows start in."""
         left = list(self.found) or None
         found = outcomes.destinations(self.table, role, left, last, zero_is_mark=zero_is_mark)
         return self._numbered(*found)
 
-    def seen(self, role: str, last: Bool[np.ndarray, " row"]) -> States:
+    def seen(self, role: str, last: RowMask) -> RowInts:
         """A column of the states that subjects were seen in; CENSORED where it is empty."""
         column = outcomes.seen_states(self.table, role, last)
         return self._numbered(column, column.values)
 
-    def _numbered(self, column: Column, states: Sequence[Hashable]) -> States:
+    def _numbered(self, column: Column, states: Sequence[Hashable]) -> RowInts:
         limit_states(len({*self.found, *states}), f"Column {column.name!r}")
         self.found += [state for state in states if state not in self.found]
         positions = [self.found.index(x) if x in states else CENSORED for x in column.values]

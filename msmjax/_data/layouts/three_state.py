@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from msmjax._base.errors import DataError
 from msmjax._data.assemble import Draft
@@ -12,36 +11,26 @@ from msmjax._data.layouts.short_follow_up import censors_early
 from msmjax._data.options import spelled
 from msmjax._data.outcomes import flags
 from msmjax._data.states import given_states
-from msmjax._data.stays import CENSORED, Edges, Stays
-from msmjax._data.table import Table
-from msmjax._data.times import Times, merged, read_times
-
-ILLNESS_DEATH: Edges = ((0, 1), (0, 2), (1, 2))
-PROGRESSIVE: Edges = ((0, 1), (1, 2))
+from msmjax._data.stays import CENSORED, ILLNESS_DEATH, PROGRESSIVE, Edges, Stays
+from msmjax._data.table import RowFloats, RowMask, Table
+from msmjax._data.times import TimesByRole, merged, read_times
 
 
 def read_illness_death(table: Table) -> Draft:
     table.option("short_follow_up")
-    times = merged(table, read_times(table, ["time1", "Stime"], never=["time1"]))
+    times = read_times(table, ["time1", "Stime"], never=["time1"])
     first, total = times["time1"], times["Stime"]
     left, died = flags(table, ["event1", "event"])
     if (never := np.isnan(first)).any():
-        table.refuse_values(
-            never & left & ~died, "time1", "is infinite", "Give the time of the illness."
-        )
+        fix = "Give the time of the illness."
+        table.refuse_values(never & left & ~died, "time1", "is infinite", fix)
         first, left = np.where(never, total, first), np.where(never, died, left)
     time1, stime, event1, event = map(table.name, ("time1", "Stime", "event1", "event"))
-    table.refuse(
-        total < first,
-        f"Column {stime} is before {time1}",
-        f"{stime} is the total time from the origin, so it is at least {time1}.",
-    )
+    fix = f"{stime} is the total time from the origin, so it is at least {time1}."
+    table.refuse(total < first, f"Column {stime} is before {time1}", fix)
     later = total > first
-    table.refuse(
-        died & ~left & ~later,
-        f"Column {event} is 1 but {event1} is 0",
-        f"{event1} says that state 1 was left, by illness or by death: set it to 1 there.",
-    )
+    fix = f"{event1} says that state 1 was left, by illness or by death: set it to 1 there."
+    table.refuse(died & ~left & ~later, f"Column {event} is 1 but {event1} is 0", fix)
     short = later & ~left
     sign = f"{event1} is 0 and {time1} is before {stime}"
     if censors_early(table, np.flatnonzero(short), died[short], "illness", sign):
@@ -52,7 +41,7 @@ def read_illness_death(table: Table) -> Draft:
 
 
 def read_gap_times(table: Table) -> Draft:
-    times = read_times(table, ["time1", "time2"])
+    times = read_times(table, ["time1", "time2"], merge=False)
     # A date is that of the second event, and so already counts from the origin.
     if not holds_dates(table.peek("time2")):
         times["time2"] = times["time1"] + times["time2"]
@@ -61,16 +50,14 @@ def read_gap_times(table: Table) -> Draft:
     moved, ended = flags(table, ["event1", "event2"])
     time1, event1, time2, event2 = map(table.name, ("time1", "event1", "time2", "event2"))
     table.refuse(total < first, f"Column {time2} is before {time1}", "Correct the dates.")
-    table.refuse(
-        ~moved & (ended | (total > first)),
-        f"Column {event1} is 0 but {time2} or {event2} is not",
-        "There is no second gap after a censored first one: set both to 0, or correct the flag.",
-    )
+    problem = f"Column {event1} is 0 but {time2} or {event2} is not"
+    fix = "There is no second gap after a censored first one: set both to 0, or correct the flag."
+    table.refuse(~moved & (ended | (total > first)), problem, fix)
     return _draft(table, times, first, total, moved, ended, PROGRESSIVE)
 
 
 def read_p3state(table: Table) -> Draft:
-    times = read_times(table, ["times1", "times2", "time"])
+    times = read_times(table, ["times1", "times2", "time"], merge=False)
     gap = times.pop("times2")
     times1, delta, times2, time = map(table.name, ("times1", "delta", "times2", "time"))
     table.refuse(
@@ -80,11 +67,8 @@ def read_p3state(table: Table) -> Draft:
         "Correct one of the three.",
     )
     ill, died = flags(table, ["delta", "status"])
-    table.refuse(
-        ~ill & (gap > 0),
-        f"Column {delta} is 0 but {times2} is not",
-        f"{times2} is the time spent ill: set it to 0, or correct the flag.",
-    )
+    fix = f"{times2} is the time spent ill: set it to 0, or correct the flag."
+    table.refuse(~ill & (gap > 0), f"Column {delta} is 0 but {times2} is not", fix)
     times["time"] = np.where(gap > 0, np.maximum(times["time"], times["times1"]), times["times1"])
     times = merged(table, times)
     return _draft(table, times, times["times1"], times["time"], ill, died, ILLNESS_DEATH)
@@ -92,11 +76,11 @@ def read_p3state(table: Table) -> Draft:
 
 def _draft(
     table: Table,
-    times: Times,
-    first: Float[np.ndarray, " row"],
-    total: Float[np.ndarray, " row"],
-    ill: Bool[np.ndarray, " row"],
-    died: Bool[np.ndarray, " row"],
+    times: TimesByRole,
+    first: RowFloats,
+    total: RowFloats,
+    ill: RowMask,
+    died: RowMask,
     edges: Edges,
 ) -> Draft:
     # Each subject has a record in state 1, and the ill have one in state 2 right after it.

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from msmjax._base.errors import DataError, counted
 from msmjax._data.advice import Answer, Question
@@ -14,22 +13,18 @@ from msmjax._data.spellings import DEATH
 from msmjax._data.states import in_order
 from msmjax._data.stays import CENSORED, Stays, closes, opens
 from msmjax._data.subjects import subjects
-from msmjax._data.table import OtherRows, Table
-from msmjax._data.times import merged, read_times
-
-Rows = Int[np.ndarray, " visit"]
+from msmjax._data.table import OtherRows, RowFloats, RowInts, Table
+from msmjax._data.times import read_times
 
 
 def read_visits(table: Table) -> Draft:
-    times = merged(table, read_times(table, ["time"], start="time", from_first_row=True))
+    times = read_times(table, ["time"], start="time", from_first_row=True)
     subject, ids = subjects(table)
     columns, time = StateColumns(table), times["time"]
     last = chains.last_rows(subject, time)
     state = columns.seen("state", last)
     _skip_empty_visits(table, subject, state, last)
-    order, time = _one_at_a_time(
-        table, chains.time_order(subject, time), subject, time, state, columns.found
-    )
+    order, time = _one_at_a_time(table, subject, time, state, columns.found)
     first = opens(subject[order])
     last = closes(first)
     # A subject who was seen once has one record, of zero length.
@@ -41,7 +36,7 @@ def read_visits(table: Table) -> Draft:
     return Draft(states, records, row, times.get("truncation"), (subject, ids), panel=True)
 
 
-def _skip_empty_visits(table: Table, subject: Rows, state: Rows, last: np.ndarray) -> None:
+def _skip_empty_visits(table: Table, subject: RowInts, state: RowInts, last: np.ndarray) -> None:
     if not (empty := state == CENSORED).any():
         return
     if empty.all():
@@ -64,13 +59,13 @@ def _skip_empty_visits(table: Table, subject: Rows, state: Rows, last: np.ndarra
 
 def _one_at_a_time(
     table: Table,
-    order: Rows,
-    subject: Rows,
-    time: Float[np.ndarray, " visit"],
-    state: Rows,
+    subject: RowInts,
+    time: RowFloats,
+    state: RowInts,
     found: Sequence[Hashable],
-) -> tuple[Rows, Float[np.ndarray, " visit"]]:
-    """Settle the visits on the day of death, and refuse any other two at one time."""
+) -> tuple[RowInts, RowFloats]:
+    """Order the visits, settle those on the day of death, and refuse any other two at one time."""
+    order = chains.time_order(subject, time)
     same = subject[order][1:] == subject[order][:-1]
     if not (tied := same & (np.diff(time[order]) == 0)).any():
         return order, time
@@ -84,11 +79,9 @@ def _one_at_a_time(
     a, b = order[:-1][tied], order[1:][tied]
     crowded = (tied & (np.append(tied[1:], False) | np.append(False, tied[:-1])))[tied]
     unclear = (rank[state[a]] == rank[state[b]]) | crowded | ~ends[1:][tied]
-    table.refuse(
-        np.append(a[unclear], b[unclear]),
-        f"A subject has two visits at the same {table.name('time')}",
-        "Keep one of them, or give different subjects different ids.",
-    )
+    problem = f"A subject has two visits at the same {table.name('time')}"
+    fix = "Keep one of them, or give different subjects different ids."
+    table.refuse(np.append(a[unclear], b[unclear]), problem, fix)
     death = np.where(rank[state[a]] > rank[state[b]], a, b)
     visit, rule = a + b - death, table.option("same_time")
     problem = f"A visit has the same {table.name('time')} as the entry to a final state"

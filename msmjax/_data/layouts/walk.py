@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from msmjax._data.stays import CENSORED, Edges, Stays, subset
+from msmjax._data.stays import CENSORED, Edges, Stays, by_subject
 
 
 def walk(
@@ -41,5 +41,4 @@ def walk(
         who, state, now = who[on], line[on] + 1, first[on]
         # A state such as "both A and B" stands for the second of them too.
         used[passing, who] |= entered[passing, who] == now
-    records = Stays(*map(np.concatenate, zip(*steps, strict=True)))
-    return subset(records, np.argsort(records.subject, kind="stable")), at_risk, used
+    return by_subject(steps), at_risk, used

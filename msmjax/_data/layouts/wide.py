@@ -1,21 +1,20 @@
 """The wide layout: a row per subject, with a time and a flag for each state after the first."""
 
 import numpy as np
-from jaxtyping import Bool
 
 from msmjax._data import cells
 from msmjax._data.advice import MissingValues
 from msmjax._data.assemble import Draft
 from msmjax._data.header import folded
-from msmjax._data.layouts.entries import Entries, draft_of
+from msmjax._data.layouts.entries import EntryTimes, draft_of
 from msmjax._data.layouts.wide_columns import StateRoles, follow_up_role, state_roles
 from msmjax._data.layouts.wide_doubts import doubt_names, doubt_values
 from msmjax._data.layouts.wide_states import chosen_states
 from msmjax._data.missing import settle_unrecorded
 from msmjax._data.outcomes import flags
 from msmjax._data.spellings import NOT_KNOWN
-from msmjax._data.table import Table
-from msmjax._data.times import Times, merged, read_times
+from msmjax._data.table import RowMask, Table
+from msmjax._data.times import TimesByRole, read_times
 
 
 def read_wide(table: Table) -> Draft:
@@ -26,16 +25,12 @@ def read_wide(table: Table) -> Draft:
     columns, follow_up = [found[at] for at in chosen], follow_up_role(table)
     doubt_names(table, states, columns)
     roles = [column.time for column in columns] + ([follow_up] if follow_up else [])
-    times = merged(table, read_times(table, roles, optional=roles, never=roles))
+    times = read_times(table, roles, optional=roles, never=roles)
     last = times[follow_up] if follow_up else np.full(len(table), np.nan)
-    entries = Entries(
-        states,
-        [column.state for column in columns],
-        [table.name(role) for role in roles],
-        np.stack([*(times[column.time] for column in columns), last]),
-        np.stack([*_seen(table, columns, times), np.zeros(len(table), bool)]),
-        np.arange(len(table)),
-    )
+    offered, names = [column.state for column in columns], [table.name(role) for role in roles]
+    time = np.stack([*(times[column.time] for column in columns), last])
+    seen = np.stack([*_seen(table, columns, times), np.zeros(len(table), bool)])
+    entries = EntryTimes(states, offered, names, time, seen, np.arange(len(table)))
     if follow_up:
         table.used[table.position(follow_up)] = "end of follow-up"
     for state, column in zip(states[1:], columns, strict=True):
@@ -46,7 +41,7 @@ def read_wide(table: Table) -> Draft:
     return draft_of(table, entries, times.get("truncation"))
 
 
-def _seen(table: Table, columns: list[StateRoles], times: Times) -> list[Bool[np.ndarray, " row"]]:
+def _seen(table: Table, columns: list[StateRoles], times: TimesByRole) -> list[RowMask]:
     empty = {column.flag: np.isnan(times[column.time]) for column in columns if column.flag}
     for column in columns:
         _refuse_unknown(table, column, np.isnan(times[column.time]))
@@ -58,7 +53,7 @@ def _seen(table: Table, columns: list[StateRoles], times: Times) -> list[Bool[np
     return [seen[x.flag] if x.flag else ~np.isnan(times[x.time]) for x in columns]
 
 
-def _refuse_unknown(table: Table, column: StateRoles, empty: Bool[np.ndarray, " row"]) -> None:
+def _refuse_unknown(table: Table, column: StateRoles, empty: RowMask) -> None:
     role = column.flag or column.time
     if table.peek(role).dtype.kind != "O":
         return
@@ -70,7 +65,7 @@ def _refuse_unknown(table: Table, column: StateRoles, empty: Bool[np.ndarray, " 
         raise MissingValues(fault.removesuffix("."), fix, np.flatnonzero(unknown))
 
 
-def _require_time(table: Table, column: StateRoles, lacking: Bool[np.ndarray, " row"]) -> None:
+def _require_time(table: Table, column: StateRoles, lacking: RowMask) -> None:
     if cells.is_numeric(written := table.peek(column.time)) and lacking.any():
         infinite = lacking & np.isinf(cells.floats(written))
         table.refuse_values(infinite, column.time, "is infinite", "Give the time of the event.")
@@ -84,12 +79,7 @@ def _require_time(table: Table, column: StateRoles, lacking: Bool[np.ndarray, " 
     )
 
 
-def _settle_blanks(
-    table: Table,
-    column: StateRoles,
-    seen: Bool[np.ndarray, " row"],
-    empty: Bool[np.ndarray, " row"],
-) -> None:
+def _settle_blanks(table: Table, column: StateRoles, seen: RowMask, empty: RowMask) -> None:
     """Where other rows say outright that there was no event, a blank may be a missing value."""
     blank = empty & cells.blank(table.peek(str(column.flag)))
     if blank.any() and (~seen & ~blank).any():

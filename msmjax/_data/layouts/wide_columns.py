@@ -6,12 +6,7 @@ from typing import NamedTuple
 
 from msmjax._base.errors import DataError
 from msmjax._data.cells import label, tidy
-from msmjax._data.header import Header, folded
-
-TIME_ROLE = re.compile(r"(.+?)[ ._](?:time|date)", re.IGNORECASE)
-FLAG_ROLE = re.compile(r"(.+?)[ ._](?:status|event|flag)", re.IGNORECASE)
-FOLLOW_UP = re.compile(r"follow[ ._-]?up(?:[ ._](?:time|date))?")
-_OTHER_ROLES = ("id", "truncation", "count", "weight", "origin")
+from msmjax._data.header import FLAG_ROLE, FOLLOW_UP, SHARED_ROLES, TIME_ROLE, Header, folded
 
 
 class StateRoles(NamedTuple):
@@ -38,7 +33,7 @@ def state_roles(header: Header) -> list[StateRoles]:
         state = label(match[1] if match else key)
         if state is not None:
             # The flag may be named after the state alone, as `relapse` beside `relapse_time`.
-            bare = key if header.has(key) and key not in _OTHER_ROLES else None
+            bare = key if header.has(key) and key not in SHARED_ROLES else None
             has_none = f"{key}_status" in header.mapped and not header.has(f"{key}_status")
             found.append(StateRoles(state, role, None if has_none else flags.get(key, bare)))
     return found

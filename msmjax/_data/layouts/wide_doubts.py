@@ -6,18 +6,16 @@ import numpy as np
 
 from msmjax._base.errors import counted, listed
 from msmjax._data import cells, column_names
-from msmjax._data.advice import Answer, Aside, Question
+from msmjax._data.advice import Answer, Question
 from msmjax._data.dates import holds_dates
 from msmjax._data.header import folded
-from msmjax._data.layouts.entries import Entries
+from msmjax._data.layouts.entries import EntryTimes
 from msmjax._data.layouts.wide_columns import StateRoles, follow_up_role
 from msmjax._data.outcomes import as_flag
 from msmjax._data.table import Table
 
-States = Sequence[Hashable]
 
-
-def doubt_names(table: Table, states: States, columns: Sequence[StateRoles]) -> None:
+def doubt_names(table: Table, states: Sequence[Hashable], columns: Sequence[StateRoles]) -> None:
     """What can be seen before the times are read, which might fail for a covariate."""
     for column in _flagless(table, columns):
         has_time = cells.has_time(table.peek(column.time))
@@ -34,14 +32,16 @@ def doubt_names(table: Table, states: States, columns: Sequence[StateRoles]) -> 
                 Answer(
                     f"if {name!r} is when each subject was last seen", columns={"follow_up": name}
                 ),
-                Aside("if it is the time of entry to a state", states=list(states)),
+                Answer(
+                    "if it is the time of entry to a state", states=list(states), is_unlikely=True
+                ),
             )
     reasons = {column: _reason(table, column, columns) for column in unsure}
     if doubtful := {column: reason for column, reason in reasons.items() if reason}:
         raise _ask_about_states(table, states, columns, doubtful)
 
 
-def doubt_values(table: Table, entries: Entries, columns: Sequence[StateRoles]) -> None:
+def doubt_values(table: Table, entries: EntryTimes, columns: Sequence[StateRoles]) -> None:
     """What the times show."""
     if not (flagless := _flagless(table, columns)):
         return
@@ -109,8 +109,7 @@ def _spare_flags(
     table: Table, columns: Sequence[StateRoles], named_after: Hashable | None = None
 ) -> Iterator[tuple[Hashable, np.ndarray]]:
     roles = [role for column in columns for role in column[1:] if role]
-    roles += [role for role in (*table.mapped, "id", "count", "weight") if table.has(role)]
-    taken = {table.position(role) for role in roles}
+    taken = table.positions([*roles, *table.mapped, "id", "count", "weight"])
     for at, name in enumerate(table.names):
         named = named_after is None or column_names.suggests_flag_of(name, named_after)
         if at not in taken and named and (flag := as_flag(table.at(at))) is not None:
@@ -128,9 +127,8 @@ def _reason(table: Table, column: StateRoles, columns: Sequence[StateRoles]) -> 
     if column_names.names_event(column.state):
         return None
     if holds_dates(values):
-        return (
-            "is a date of birth" if {"birth", "dob"} & {*column_names.words(values.name)} else None
-        )
+        is_birth = {"birth", "dob"} & {*column_names.words(values.name)}
+        return "is a date of birth" if is_birth else None
     signs = {
         "is named like a duration": column_names.suggests_duration(column.state),
         "is filled for most subjects": filled.mean() > 2 / 3,
@@ -141,7 +139,7 @@ def _reason(table: Table, column: StateRoles, columns: Sequence[StateRoles]) -> 
 
 
 def _without(
-    states: States, columns: Sequence[StateRoles], left_out: Sequence[StateRoles]
+    states: Sequence[Hashable], columns: Sequence[StateRoles], left_out: Sequence[StateRoles]
 ) -> list[Hashable]:
     return [states[0], *(x for x, c in zip(states[1:], columns, strict=True) if c not in left_out)]
 
@@ -157,13 +155,16 @@ def _ask_about_flag(table: Table, column: StateRoles, name: Hashable, why: str) 
 
 
 def _ask_about_states(
-    table: Table, states: States, columns: Sequence[StateRoles], doubtful: dict[StateRoles, str]
+    table: Table,
+    states: Sequence[Hashable],
+    columns: Sequence[StateRoles],
+    doubtful: dict[StateRoles, str],
 ) -> Question:
     first, reason = next(iter(doubtful.items()))
     covariates = [column for column in doubtful if not column_names.names_event(column.state)]
     each = "it" if len(doubtful) == 1 else "each"
-    kind = Aside if covariates and len(covariates) < len(columns) else Answer
-    answers = [kind(f"if {each} is the time of entry to a state", states=list(states))]
+    when = f"if {each} is the time of entry to a state"
+    answers = [Answer(when, states=list(states), is_unlikely=0 < len(covariates) < len(columns))]
     left_out = covariates or list(doubtful)
     if len(left_out) < len(columns):
         names = listed([table.name(column.time) for column in left_out])

@@ -86,7 +86,7 @@ class Coding:
                 f"{shown(unnamed)}.",
                 Answer("if that is censoring", censored=[*self.marks, *unnamed]),
                 self.answer(column, "if it is an event", [*events, *unnamed]),
-                is_judgement=True,
+                kind="judgement",
             )
         plain = suggests_censoring(column.name) or all(flag_meaning(x) is False for x in unnamed)
         if len(others) > 1 and not plain:
@@ -120,7 +120,7 @@ class Coding:
                 "flag, which would swap events and censorings.",
                 self.answer(column, f"if {listed(no)} marks the event, as the name suggests", no),
                 as_it_is,
-                is_judgement=is_two_faced(column.name),
+                kind="judgement" if is_two_faced(column.name) else "choice",
             )
         if is_two_faced(column.name):
             self.table.warn(
@@ -196,11 +196,8 @@ class Coding:
             if not (found and _is_ordinary_flag(column, codes)):
                 likely += [x for x in free if is_event_word(x) and not _is_opposite(x, codes)]
             # CNSR has a code for each reason of censoring, so several need not include an event.
-            if (
-                not found
-                and len(free) > 1
-                and not (codes == [0] and suggests_censoring(column.name))
-            ):
+            is_reversed = codes == [0] and suggests_censoring(column.name)
+            if not found and len(free) > 1 and not is_reversed:
                 likely += sorted(free, key=str, reverse=True)
             if likely:
                 raise Question(
@@ -216,9 +213,7 @@ def _alike(first: Column, second: Column) -> bool:
 
 def _closest(marks: Sequence[Hashable], values: Sequence[Hashable]) -> list[Hashable]:
     texts = {word(value): value for value in values if isinstance(value, str)}
-    return [
-        texts[x] for mark in marks for x in difflib.get_close_matches(word(mark), texts, 1, 0.7)
-    ]
+    return [texts[x] for one in marks for x in difflib.get_close_matches(word(one), texts, 1, 0.7)]
 
 
 def _is_opposite(value: Hashable, codes: Sequence[Hashable]) -> bool:

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
 
 from msmjax._base.errors import listed
 from msmjax._data import cells
 from msmjax._data.spellings import CENSORING, EVENTS, FLAGS, MISSING_NUMBER
 from msmjax._data.states import given_states
-from msmjax._data.table import Table
+from msmjax._data.table import RowInts, RowMask, Table
 
 _NUMBERED = re.compile(r"([01]) ?:.+")
 
@@ -45,7 +44,7 @@ class Column:
     # As the user's table has it.
     name: Hashable
     # Each row's position in `values`; -1 where the cell is empty.
-    codes: Int[np.ndarray, " row"]
+    codes: RowInts
     values: list[Hashable]
     # The number behind each value label of SPSS or Stata; otherwise the value itself.
     numbers: dict[Hashable, Hashable]
@@ -71,10 +70,10 @@ class Column:
         return Column(role, series.name, codes, values, numbers)
 
     @property
-    def empty(self) -> Bool[np.ndarray, " row"]:
+    def empty(self) -> RowMask:
         return self.codes < 0
 
-    def holds(self, values: Collection[Hashable]) -> Bool[np.ndarray, " row"]:
+    def holds(self, values: Collection[Hashable]) -> RowMask:
         return np.array([*(value in values for value in self.values), False])[self.codes]
 
     def others(self, values: Collection[Hashable]) -> list[Hashable]:

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Hashable
 
 import numpy as np
-from jaxtyping import Bool
 
 from msmjax._base.errors import DataError, counted
 from msmjax._base.limits import MAX_STATES
@@ -13,7 +12,7 @@ from msmjax._data.outcomes.coding import NOBODY, Coding
 from msmjax._data.outcomes.column import Column, is_event_word, shown, word
 from msmjax._data.spellings import LIKELY_CENSORING, MAYBE_CENSORING
 from msmjax._data.states import limit_states
-from msmjax._data.table import Table
+from msmjax._data.table import RowMask, Table
 
 _NO = ("0", "false", "no", "none")
 _NO_STATE = ("99", "999", "unknown", "missing")
@@ -23,7 +22,7 @@ def destinations(
     table: Table,
     role: str,
     left: Collection[Hashable] | None,
-    last: Bool[np.ndarray, " row"],
+    last: RowMask,
     *,
     zero_is_mark: bool,
 ) -> tuple[Column, list[Hashable]]:
@@ -74,10 +73,8 @@ def _usual_marks(
     zeros = [x for x in column.values if word(x) in _NO] if zero_is_mark else []
     if len(zeros) == 1 and not (has_empty and zeros[0] in known):
         return zeros
-    as_states = Answer(
-        "if empty cells alone mean censoring" if has_empty else "if nobody was censored",
-        censored=NOBODY,
-    )
+    when = "if empty cells alone mean censoring" if has_empty else "if nobody was censored"
+    as_states = Answer(when, censored=NOBODY)
     if likely := zeros or [x for x in open_ if word(x) in LIKELY_CENSORING]:
         raise Question(
             f"{column.describe()}, and {shown(likely)} could mean censoring or be a state.",
@@ -100,7 +97,7 @@ def _usual_marks(
             *each,
             as_states,
             remark="Otherwise name the value that is, with censored= (--censored)." * (not each),
-            is_judgement=True,
+            kind="judgement",
         )
     coding.table.warn(
         f"{column.describe()}. The empty cells were read as censoring and every value as an "
@@ -121,9 +118,7 @@ def _warn_of_other_marks(
         )
 
 
-def _settle_empty_cells(
-    table: Table, column: Column, marks: list[Hashable], last: Bool[np.ndarray, " row"]
-) -> None:
+def _settle_empty_cells(table: Table, column: Column, marks: list[Hashable], last: RowMask) -> None:
     """Beside a mark for censoring, an empty cell may say that the outcome is not known."""
     if not (unknown := column.empty & last).any():
         return
@@ -137,7 +132,7 @@ def _settle_empty_cells(
     )
 
 
-def seen_states(table: Table, role: str, last: Bool[np.ndarray, " row"]) -> Column:
+def seen_states(table: Table, role: str, last: RowMask) -> Column:
     """A column in which each row gives the state that the subject was in, or is empty."""
     column = Column.of(table, role)
     left = [column.values[at] for at in np.flatnonzero(np.bincount(column.codes[~last] + 1)[1:])]

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from msmjax._base.errors import DataError
 from msmjax._data import cells
@@ -13,15 +12,14 @@ from msmjax._data.column_names import is_two_faced, suggests_censoring
 from msmjax._data.outcomes.coding import Coding
 from msmjax._data.outcomes.column import Column, flag_meaning, is_event_word, shown, word
 from msmjax._data.spellings import MAYBE_CENSORING, MISSING_NUMBER
-from msmjax._data.table import Table
+from msmjax._data.table import RowFloats, RowMask, Table
 
-Flags = Bool[np.ndarray, " row"]
 _MOST_CODES = 10
 
 
 def flags(
-    table: Table, roles: Sequence[str], *, may_be_empty: Mapping[str, Flags] | None = None
-) -> list[Flags]:
+    table: Table, roles: Sequence[str], *, may_be_empty: Mapping[str, RowMask] | None = None
+) -> list[RowMask]:
     """Whether each event was seen, for all of a table's flags. An allowed empty cell is False."""
     if not roles:
         return []
@@ -42,14 +40,11 @@ def flags(
 
 def _record(table: Table, role: str, events: list[Hashable], others: list[Hashable]) -> None:
     parts = {"event": events, "no event": others}
-    table.meanings[table.position(role)] = "; ".join(
-        f"{meaning}: {shown(sorted(values, key=str))}"
-        for meaning, values in parts.items()
-        if values
-    )
+    meanings = (f"{meaning}: {shown(sorted(x, key=str))}" for meaning, x in parts.items() if x)
+    table.meanings[table.position(role)] = "; ".join(meanings)
 
 
-def _ones_and_zeros(table: Table, roles: Sequence[str]) -> list[Flags] | None:
+def _ones_and_zeros(table: Table, roles: Sequence[str]) -> list[RowMask] | None:
     """The usual case, which needs no look at distinct values."""
     if table.option("censored") is not None or table.option("event_codes") is not None:
         return None
@@ -106,10 +101,10 @@ def _not_a_flag(coding: Coding, column: Column, unknown: list[Hashable]) -> Data
         for at, events in enumerate(choices)
         if events not in choices[:at]
     ]
-    return Question(problem, *answers, is_judgement=len(answers) == 2)
+    return Question(problem, *answers, kind="judgement" if len(answers) == 2 else "choice")
 
 
-def as_flag(column: pd.Series) -> Float[np.ndarray, " row"] | None:
+def as_flag(column: pd.Series) -> RowFloats | None:
     """For guesses: 1, 0 or NaN in each row, if the column could be a flag. 1/2 gives 0/1."""
     if column.dtype.kind in "Mm" or len(cells.factorize(column.iloc[:200])[1]) > _MOST_CODES:
         return None

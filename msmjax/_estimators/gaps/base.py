@@ -3,18 +3,20 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import Module, field
+from msmjax._backend.primitives import rows
+from msmjax._backend.programs import compiled
 from msmjax._backend.scans import running_sum
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.graph import Graph
-from msmjax._core.risk import product_limit, ratio, rows
-from msmjax._core.sample import Sample, Sampling, Weights, require_x64
-from msmjax._estimators.base import Status
-from msmjax._estimators.gaps.times import GapTimes
-from msmjax._estimators.statistic import Statistic, Values
+from msmjax._core.risk import product_limit, ratio
+from msmjax._core.sample import Sample, Sampling, Weights, checked_weights
+from msmjax._core.statistic import Statistic, Status, Values
+from msmjax._estimators.gaps.times import Gaps
 
 Xs = Float[Array, " x"]
 Ys = Float[Array, " y"]
@@ -25,7 +27,7 @@ class Surface(NamedTuple):
     status: Status
 
 
-class GapEstimator(eqx.Module):
+class GapEstimator(Module):
     """An estimator of P(T1 <= x, T2 <= y): a pure function of a sample and the subject weights.
 
     T1 is the time in the first of three states, and T2 the time from then until the last. A
@@ -52,32 +54,24 @@ class GapEstimator(eqx.Module):
 
         With `conditional` it is P(T2 <= y given T1 <= x), and NaN before the first event.
         """
-        require_x64()
+        weights = checked_weights(weights, sample.weight)
         if reason := self.objection(sample.graph, sample.sampling):
             raise ValueError(f"{type(self).__name__} {reason}.")
-        weights = jnp.asarray(sample.weight if weights is None else weights, float)
-        if weights.shape != sample.weight.shape:
-            raise ValueError(
-                f"weights has shape {weights.shape}, but the sample has {sample.weight.shape[0]} "
-                "subjects. Give one weight per subject, and use jax.vmap for several vectors."
-            )
-        x, y = (jnp.atleast_1d(jnp.asarray(values, float)) for values in (x, y))
+        x, y = (xp.atleast_1d(xp.asarray(values, float)) for values in (x, y))
         return _in_any_order(self, sample, x, y, weights, conditional)
 
     @abstractmethod
-    def surface(self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights) -> Surface:
+    def surface(self, gaps: Gaps, x: Xs, y: Ys, weights: Weights) -> Surface:
         """The joint distribution at ascending x and y, under each column of weights."""
 
-    def first_margin(self, gaps: GapTimes, x: Xs, weights: Weights) -> Float[Array, "x replicate"]:
+    def first_margin(self, gaps: Gaps, x: Xs, weights: Weights) -> Float[Array, "x replicate"]:
         """P(T1 <= x), by Kaplan-Meier."""
         censored, events = gaps.first.counts(gaps.n_slots, weights)
         survival = product_limit(events, running_sum(censored + events, reverse=True))
-        return 1 - rows(
-            survival, jnp.searchsorted(gaps.grid * (1 - TIME_TOLERANCE), x, "right") - 1
-        )
+        return 1 - rows(survival, xp.searchsorted(gaps.grid * (1 - TIME_TOLERANCE), x, "right") - 1)
 
     def distribution(
-        self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights, *, conditional: bool = False
+        self, gaps: Gaps, x: Xs, y: Ys, weights: Weights, *, conditional: bool = False
     ) -> Surface:
         """`surface`, or its ratio to the first margin; NaN where there is no weight to go by."""
         values, status = self.surface(gaps, x, y, weights)
@@ -85,7 +79,7 @@ class GapEstimator(eqx.Module):
         if conditional:
             margin = self.first_margin(gaps, x, weights)[:, None]
             values, defined = ratio(values, margin), defined & (margin > 0)
-        return Surface(jnp.where(defined, values, jnp.nan), status)
+        return Surface(xp.where(defined, values, xp.nan), status)
 
     def objection(self, graph: Graph, sampling: Sampling) -> str | None:
         """Why the estimator does not suit such data, as the rest of a sentence."""
@@ -94,31 +88,32 @@ class GapEstimator(eqx.Module):
         return None if sampling == "complete" else "cannot correct for delayed entry or truncation"
 
 
-@eqx.filter_jit
+@compiled()
 def _in_any_order(
     estimator: GapEstimator, sample: Sample, x: Xs, y: Ys, weights: Array, conditional: bool
 ) -> Float[Array, "x y"]:
-    by_x, by_y = jnp.argsort(x), jnp.argsort(y)
+    by_x, by_y = xp.argsort(x), xp.argsort(y)
     values, _ = estimator.distribution(
-        GapTimes.of(sample), x[by_x], y[by_y], weights[:, None], conditional=conditional
+        Gaps.of(sample), x[by_x], y[by_y], weights[:, None], conditional=conditional
     )
-    ordered = values[jnp.argsort(by_x)][:, jnp.argsort(by_y), 0]
+    ordered = values[xp.argsort(by_x)][:, xp.argsort(by_y), 0]
     impossible = (x < 0)[:, None] | (y < 0)[None]
-    return jnp.where(impossible & ~jnp.isnan(ordered), 0, ordered)
+    return xp.where(impossible & ~xp.isnan(ordered), 0, ordered)
 
 
-class GapValues(Statistic):
-    """A distribution as one curve, through chosen cells of the flattened x by y grid."""
+class GapValues(Statistic[Gaps]):
+    """A distribution as one curve, through the flattened x by y grid."""
 
     estimator: GapEstimator
-    gaps: GapTimes
     x: Xs
     y: Ys
-    cells: Int[Array, " point"]
-    conditional: bool = eqx.field(static=True, default=False)
+    conditional: bool = field(static=True, default=False)
 
-    def __call__(self, weights: Weights) -> Values:
+    def prepare(self, sample: Sample) -> Gaps:
+        return Gaps.of(sample)
+
+    def values(self, data: Gaps, weights: Weights) -> Values:
         values, status = self.estimator.distribution(
-            self.gaps, self.x, self.y, weights, conditional=self.conditional
+            data, self.x, self.y, weights, conditional=self.conditional
         )
-        return Values([rows(values.reshape(-1, weights.shape[1]), self.cells)], status)
+        return Values([values.reshape(-1, weights.shape[1])], status)

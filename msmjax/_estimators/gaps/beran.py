@@ -1,22 +1,96 @@
-"""`beran`."""
+"""`beran`, and the bootstrap choice of its bandwidth (Moreira's thesis, section 2.2.2)."""
 
 import math
-from numbers import Integral, Real
+from dataclasses import replace
+from numbers import Real
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float, Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import Module, field, tree_map
+from msmjax._backend.primitives import map_rows, rows, stop_gradient, sum_into
+from msmjax._backend.streams import child_keys, key_from, uniforms
+from msmjax._base.checks import check_bandwidth, check_integer
 from msmjax._core.sample import Weights
-from msmjax._estimators.base import regular
+from msmjax._core.statistic import regular
 from msmjax._estimators.gaps.base import GapEstimator, Surface, Xs, Ys
-from msmjax._estimators.gaps.times import GapTimes
-from msmjax._estimators.gaps.window_choice import MOST_PEOPLE, Pool, resample_key
+from msmjax._estimators.gaps.km_weights import GapKaplanMeierWeights
+from msmjax._estimators.gaps.times import Gaps
 from msmjax._estimators.gaps.windows import Nodes, window_laws
 
+# The criterion takes cubic time, so a larger sample is thinned to this many people.
+MOST_PEOPLE = 400
+_CANDIDATES = 10
 _MOST_RESAMPLES = 100_000
 _FINEST = 4096
+
+
+def discrepancy(
+    gaps: Gaps, counts: Weights, bandwidths: Float[Array, " bandwidth"], variant: int
+) -> Float[Array, "bandwidth replicate"]:
+    """The squared distance of `beran` from `kmw`, summed over a resample's own pairs of gaps."""
+    pairs, weights = gaps.pairs, counts * gaps.weight[:, None]
+    first = xp.maximum(rows(gaps.grid, gaps.first.slot), 0)
+    second = xp.maximum(rows(gaps.grid, gaps.total.slot), 0) - first
+    x, y = xp.sort(first), xp.sort(second)
+    row, column = xp.searchsorted(x, first), xp.searchsorted(y, second)
+    target = GapKaplanMeierWeights().surface(gaps, x, y, weights).values[row, column]
+    nodes = Nodes.of(gaps, len(pairs.first))
+    masses = rows(nodes.masses(gaps, x, weights), row)
+
+    def at(bandwidth: Float[Array, ""]) -> Float[Array, " replicate"]:
+        laws = window_laws(gaps, nodes, second, weights, bandwidth, variant)
+        return (weights * ((masses * laws).sum(axis=1) - target) ** 2).sum(axis=0)
+
+    return map_rows(at, bandwidths)
+
+
+def _candidates(gaps: Gaps) -> Float[Array, " bandwidth"]:
+    """From 1/32 of the range of the central 80% of the first gaps, to a window that holds all."""
+    first = xp.where(gaps.pairs.present | ~gaps.pairs.present.any(), gaps.pairs.first, xp.nan)
+    least, low, high, most = xp.nanquantile(first, xp.array([0, 0.1, 0.9, 1]))
+    whole = xp.where(most > least, most - least, 1)
+    return xp.geomspace(xp.where(high > low, high - low, whole) / 32, 1.01 * whole, _CANDIDATES)
+
+
+class Pool(Module):
+    """The people who are resampled: everyone, or a systematic sample of them."""
+
+    gaps: Gaps
+    n_people: Int[Array, ""]
+    candidates: Float[Array, " bandwidth"]
+    # The bandwidth falls as the cube root of the sample size.
+    shrinkage: Float[Array, ""]
+
+    @staticmethod
+    def of(gaps: Gaps, count: Float[Array, " subject"], size: int) -> "Pool":
+        """Subject i stands for `count[i]` people; `size` is the room for them."""
+        order = xp.lexsort((gaps.total.seen, gaps.first.seen, gaps.total.slot, gaps.first.slot))
+        running = xp.cumsum(count[order])
+        n_people = xp.minimum(running[-1], size).astype(int)
+        person = (xp.arange(size) + 0.5) * running[-1] / n_people
+        chosen = order[xp.minimum(xp.searchsorted(running, person, "right"), len(order) - 1)]
+        real = xp.arange(size) < n_people
+        first, total = tree_map(lambda x: x[chosen] * real, (gaps.first, gaps.total))
+        # The pool gets a grid of its own, since the sample's can be far longer.
+        slots = xp.sort(xp.concatenate([xp.zeros(1, first.slot.dtype), first.slot, total.slot]))
+        first, total = (replace(x, slot=xp.searchsorted(slots, x.slot)) for x in (first, total))
+        weight = xp.where(real, gaps.weight[chosen] / xp.maximum(count[chosen], 1), 0)
+        pool = Gaps.from_ends(gaps.grid[slots], first, total, weight)
+        return Pool(pool, n_people, _candidates(pool), xp.cbrt(n_people / running[-1]))
+
+    def criterion(self, number: Int[Array, ""], variant: int) -> Float[Array, " bandwidth"]:
+        """The discrepancy of each candidate in the resample with this number."""
+        size = len(self.gaps.weight)
+        person = xp.arange(size)
+        # A key for each person, so that padding changes no draw.
+        keys = child_keys(child_keys(key_from(xp.asarray(0)), number), person)
+        drawn = (uniforms(keys, 1)[0] * self.n_people).astype(int)
+        counts = sum_into(size, drawn, (person < self.n_people).astype(float))
+        return discrepancy(self.gaps, counts[:, None], self.candidates, variant)[:, 0]
+
+    def best(self, criteria: Float[Array, "resample bandwidth"]) -> Float[Array, ""]:
+        return self.candidates[criteria.sum(axis=0).argmin()] * self.shrinkage
 
 
 class GapBeran(GapEstimator):
@@ -36,35 +110,32 @@ class GapBeran(GapEstimator):
     >>> estimator = msm.GapBeran(bandwidth=6.0, variant=2)
     """
 
-    bandwidth: Float[ArrayLike, ""] | None = eqx.field(default=None, kw_only=True)
-    variant: int = eqx.field(default=1, kw_only=True, static=True)
-    resamples: int = eqx.field(default=50, kw_only=True, static=True)
-    resolution: int = eqx.field(default=512, kw_only=True, static=True)
+    bandwidth: Array | float | None = field(default=None, kw_only=True)
+    variant: int = field(default=1, kw_only=True, static=True)
+    resamples: int = field(default=50, kw_only=True, static=True)
+    resolution: int = field(default=512, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
         width = self.bandwidth
-        if not (width is None or isinstance(width, Real) or getattr(width, "shape", None) == ()):
-            raise ValueError(f"bandwidth={width!r} must be a positive number, or left out.")
-        if isinstance(width, Real) and not 0 < float(width) <= math.inf:
-            raise ValueError(f"bandwidth={width!r} must be a positive number, or left out.")
+        is_traced = not isinstance(width, Real) and getattr(width, "shape", None) == ()
+        if not is_traced and width != math.inf:
+            check_bandwidth(width)
         for name, most in (("variant", 2), ("resamples", _MOST_RESAMPLES), ("resolution", _FINEST)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or not 1 <= int(value) <= most:
-                raise ValueError(f"{name}={value!r} must be a whole number from 1 to {most:,}.")
+            check_integer(name, getattr(self, name), 1, most)
 
-    def bandwidth_for(self, gaps: GapTimes) -> Float[ArrayLike, ""]:
+    def bandwidth_for(self, gaps: Gaps) -> Array | float:
         if self.bandwidth is not None:
             return self.bandwidth
-        gaps = lax.stop_gradient(gaps)
+        gaps = stop_gradient(gaps)
         pool = Pool.of(gaps, (gaps.weight != 0).astype(float), min(len(gaps.weight), MOST_PEOPLE))
 
         def criterion(number: Array) -> Array:
-            return pool.criterion(resample_key(number), self.variant)
+            return pool.criterion(number, self.variant)
 
-        return pool.best(lax.map(criterion, jnp.arange(self.resamples)))
+        return pool.best(map_rows(criterion, xp.arange(self.resamples)))
 
-    def surface(self, gaps: GapTimes, x: Xs, y: Ys, weights: Weights) -> Surface:
+    def surface(self, gaps: Gaps, x: Xs, y: Ys, weights: Weights) -> Surface:
         nodes = Nodes.of(gaps, self.resolution)
         laws = window_laws(gaps, nodes, y, weights, self.bandwidth_for(gaps), self.variant)
-        values = jnp.einsum("xkr,ykr->xyr", nodes.masses(gaps, x, weights), laws)
+        values = xp.einsum("xkr,ykr->xyr", nodes.masses(gaps, x, weights), laws)
         return Surface(values, regular(weights))

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+from msmjax._base.choices import GapMethodName
 from msmjax._estimators.gaps.base import GapEstimator
 from msmjax._estimators.gaps.beran import GapBeran
 from msmjax._estimators.gaps.conditional_km import GapConditionalKaplanMeier
 from msmjax._estimators.gaps.km_weights import GapKaplanMeierWeights
 from msmjax._estimators.gaps.lin import GapLin
 from msmjax._estimators.logistic import Logistic
+from msmjax._estimators.names import given_options
 
-GapMethod = str | GapEstimator
+GapMethod = GapMethodName | GapEstimator
 
 GAP_METHODS: dict[str, Callable[..., GapEstimator]] = {
     "ckm": GapConditionalKaplanMeier,
@@ -23,9 +24,9 @@ GAP_METHODS: dict[str, Callable[..., GapEstimator]] = {
 _TAKEN_BY = {"presmooth": "kmpw", "ties": "kmpw", "variant": "beran", "bandwidth": "beran"}
 
 
-def as_gap_estimator(method: GapMethod, **options: Any) -> GapEstimator:
+def as_gap_estimator(method: GapMethod, **options: object) -> GapEstimator:
     """The estimator that a name, with its options that are not None, stands for."""
-    options = {name: value for name, value in options.items() if value is not None}
+    options = given_options(options)
     if isinstance(method, GapEstimator):
         if options:
             raise ValueError(

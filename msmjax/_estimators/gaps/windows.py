@@ -2,18 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Float, Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import rematerialised, rows, scan, sum_into, updated
 from msmjax._backend.scans import lagged, running_product, running_sum
 from msmjax._base.tolerances import TIME_TOLERANCE
-from msmjax._core.risk import ratio, rows, sum_into
+from msmjax._core.risk import ratio
 from msmjax._core.sample import Weights
 from msmjax._estimators.gaps.base import Xs, Ys
-from msmjax._estimators.gaps.masses import first_gap_masses, inverse_uncensored
-from msmjax._estimators.gaps.times import GapTimes
+from msmjax._estimators.gaps.times import Gaps, first_gap_masses, inverse_uncensored
 
 # Pairs handled at once.
 BLOCK = 64
@@ -27,21 +25,21 @@ class Nodes(NamedTuple):
     of_pair: Int[Array, " pair"]
 
     @staticmethod
-    def of(gaps: GapTimes, most: int) -> "Nodes":
+    def of(gaps: Gaps, most: int) -> "Nodes":
         pairs = gaps.pairs
         size, slot = min(most, len(pairs.first)), rows(gaps.first.slot, pairs.subject)
-        distinct = jnp.cumsum(jnp.zeros(gaps.n_slots, bool).at[slot].max(pairs.present))
-        node = jnp.clip((distinct[slot] - 1) * size // jnp.maximum(distinct[-1], size), 0, size - 1)
-        values = jnp.where(pairs.present, pairs.first, jnp.inf)
-        return Nodes(jnp.full(size, jnp.inf).at[node].min(values), node)
+        distinct = xp.cumsum(updated(xp.zeros(gaps.n_slots, bool), slot, "max", pairs.present))
+        node = xp.clip((distinct[slot] - 1) * size // xp.maximum(distinct[-1], size), 0, size - 1)
+        values = xp.where(pairs.present, pairs.first, xp.inf)
+        return Nodes(updated(xp.full(size, xp.inf), node, "min", values), node)
 
-    def near(self, bandwidth: Float[ArrayLike, ""]) -> Array:
+    def near(self, bandwidth: Array | float) -> Array:
         """[node, node]: who is strictly inside whose window."""
         one, other = self.first[:, None], self.first[None]
-        distance = jnp.abs(one - other) + TIME_TOLERANCE * jnp.maximum(one, other)
-        return (distance < bandwidth) | jnp.eye(len(self.first), dtype=bool)
+        distance = xp.abs(one - other) + TIME_TOLERANCE * xp.maximum(one, other)
+        return (distance < bandwidth) | xp.eye(len(self.first), dtype=bool)
 
-    def masses(self, gaps: GapTimes, x: Xs, weights: Weights) -> Float[Array, "x node replicate"]:
+    def masses(self, gaps: Gaps, x: Xs, weights: Weights) -> Float[Array, "x node replicate"]:
         """The Kaplan-Meier mass of the first gaps up to each x that belong to each node."""
         size = len(self.first)
         cell = gaps.pairs.bin_of_first(x) * size + self.of_pair
@@ -50,12 +48,7 @@ class Nodes(NamedTuple):
 
 
 def window_laws(
-    gaps: GapTimes,
-    nodes: Nodes,
-    y: Ys,
-    weights: Weights,
-    bandwidth: Float[ArrayLike, ""],
-    variant: int,
+    gaps: Gaps, nodes: Nodes, y: Ys, weights: Weights, bandwidth: Array | float, variant: int
 ) -> Float[Array, "y node replicate"]:
     """P(T2 <= y) in each node's window: a product limit with one factor for each pair.
 
@@ -69,35 +62,35 @@ def window_laws(
     exposed = weighted_events if variant == 1 else own
 
     n_blocks = -(-len(own) // BLOCK)
-    cell = jnp.arange(len(own)) // BLOCK * size + nodes.of_pair
+    cell = xp.arange(len(own)) // BLOCK * size + nodes.of_pair
     by_block = sum_into((n_blocks + 1) * size, cell, exposed).reshape(n_blocks + 1, size, -1)
     in_later_blocks = running_sum(by_block[1:], reverse=True)
     last = pairs.count_up_to(y) - 1
 
     def blocks(values: Array) -> Array:
         padding = [(0, n_blocks * BLOCK - len(values))] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, padding).reshape(n_blocks, BLOCK, *values.shape[1:])
+        return xp.pad(values, padding).reshape(n_blocks, BLOCK, *values.shape[1:])
 
     def hazards(later: Array, node: Array, second: Array, weight: Array, event: Array) -> Array:
         added = rows(near, node)[:, :, None] * weight[:, None]
         if variant == 1:
             return ratio(added, running_sum(added, reverse=True) + (near @ later)[None])
-        here = (node[:, None] == jnp.arange(size)[None]).astype(dtype)[:, :, None]
+        here = (node[:, None] == xp.arange(size)[None]).astype(dtype)[:, :, None]
         waiting = running_sum(here * weight[:, None], reverse=True) + later[None]
         total = (second[:, None] + nodes.first[None]) * (1 - TIME_TOLERANCE)
-        slot = jnp.minimum(jnp.searchsorted(gaps.grid, total), gaps.n_slots - 1)
-        at_risk = jnp.einsum("uk,bkr->bur", near, waiting * rows(inverse, slot))
-        own_inverse = rows(inverse, slot[jnp.arange(BLOCK), node])
+        slot = xp.minimum(xp.searchsorted(gaps.grid, total), gaps.n_slots - 1)
+        at_risk = xp.einsum("uk,bkr->bur", near, waiting * rows(inverse, slot), optimize=True)
+        own_inverse = rows(inverse, slot[xp.arange(BLOCK), node])
         return ratio(added * (event * own_inverse)[:, None], at_risk)
 
-    @jax.checkpoint
+    @rematerialised
     def step(carry: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
         (before, at_y), (number, *columns) = carry, block
         survival = before[None] * running_product(1 - hazards(*columns))
         inside = (last // BLOCK == number)[:, None, None]
-        return (survival[-1], jnp.where(inside, rows(survival, last % BLOCK), at_y)), None
+        return (survival[-1], xp.where(inside, rows(survival, last % BLOCK), at_y)), None
 
-    start = jnp.ones((size, own.shape[1]), dtype), jnp.ones((len(y), size, own.shape[1]), dtype)
+    start = xp.ones((size, own.shape[1]), dtype), xp.ones((len(y), size, own.shape[1]), dtype)
     columns = map(blocks, (nodes.of_pair, pairs.second, exposed, seen))
-    (_, survival), _ = lax.scan(step, start, (jnp.arange(n_blocks), in_later_blocks, *columns))
+    (_, survival), _ = scan(step, start, (xp.arange(n_blocks), in_later_blocks, *columns))
     return 1 - survival

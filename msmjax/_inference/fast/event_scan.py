@@ -7,13 +7,13 @@ risk sets and the probabilities travel together, which is exact because counts a
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.scans import row_at
-from msmjax._inference.fast.refit import Anchors, Counts, refit, sigmoid
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import tree_map
+from msmjax._backend.primitives import fori_loop
+from msmjax._inference.fast.refit import Anchors, Counts, refit, row_at, sigmoid
 
 Lanes = Float[Array, " replicate"]
 
@@ -48,15 +48,13 @@ class _State(NamedTuple):
 
 
 def _shares(event: Events, state: _State, risk_sets: tuple[int, ...]) -> tuple[Lanes, ...]:
-    inverse = [1 / jnp.maximum(size, 1) for size in state.sizes]
-    return tuple(
-        jnp.where(event.opens, curve * inverse[k], share)
-        for k, curve, share in zip(risk_sets, state.curves, state.shares, strict=False)
-    )
+    inverse = [1 / xp.maximum(size, 1) for size in state.sizes]
+    each = zip(risk_sets, state.curves, state.shares, strict=False)
+    return tuple(xp.where(event.opens, curve * inverse[k], share) for k, curve, share in each)
 
 
 def _start_products(state: _State) -> _State:
-    one = jnp.ones_like(state.sizes[0])
+    one = xp.ones_like(state.sizes[0])
     return state._replace(curves=(one, 0 * one, one, 0 * one), shares=(one,) * 3, scales=())
 
 
@@ -67,32 +65,28 @@ def _step_products(event: Events, state: _State, w: Lanes, expected: Lanes) -> t
     p11, p22 = p11 - q11 * left, p22 - q22 * died
     p12, p13 = p12 + q11 * fell_ill - q12 * died, p13 + q11 * (left - fell_ill) + q12 * died
     # Presmoothing can leave a negative remainder for p13, which p12 then gives up.
-    shown = p11, p12 + jnp.minimum(p13, 0), jnp.maximum(p13, 0), p22
+    shown = p11, p12 + xp.minimum(p13, 0), xp.maximum(p13, 0), p22
     return state._replace(curves=(p11, p12, p22, p13), shares=shares), shown
 
 
 def _start_weights(state: _State) -> _State:
     (healthy, alive), (sojourn, total, *_) = state.sizes, state.curves
-    ill_at_s, zero = total - sojourn, jnp.zeros_like(total)
-    exists = (alive > healthy) & (ill_at_s > 64 * jnp.finfo(total.dtype).eps)
-    scales = jnp.where(healthy > 0, 1 / sojourn, jnp.nan), jnp.where(exists, 1 / ill_at_s, jnp.nan)
+    ill_at_s, zero = total - sojourn, xp.zeros_like(total)
+    exists = (alive > healthy) & (ill_at_s > 64 * xp.finfo(total.dtype).eps)
+    scales = xp.where(healthy > 0, 1 / sojourn, xp.nan), xp.where(exists, 1 / ill_at_s, xp.nan)
     return state._replace(curves=(sojourn, total, zero, zero), shares=(zero,) * 2, scales=scales)
 
 
 def _step_weights(event: Events, state: _State, w: Lanes, expected: Lanes) -> tuple[_State, tuple]:
     sojourn, total, from_healthy, from_ill = state.curves
     shares = _shares(event, state, (0, 1))
-    sojourn, jump = (
-        sojourn - shares[0] * event.first * expected,
-        shares[1] * event.second * expected,
-    )
-    from_healthy, from_ill = (
-        from_healthy + (1 - event.marked) * jump,
-        from_ill + event.marked * jump,
-    )
+    sojourn = sojourn - shares[0] * event.first * expected
+    jump = shares[1] * event.second * expected
+    from_healthy = from_healthy + (1 - event.marked) * jump
+    from_ill = from_ill + event.marked * jump
     p11 = sojourn * state.scales[0]
-    p13 = jnp.minimum(from_healthy * state.scales[0], 1 - p11)
-    shown = p11, 1 - p11 - p13, p13, 1 - jnp.minimum(from_ill * state.scales[1], 1)
+    p13 = xp.minimum(from_healthy * state.scales[0], 1 - p11)
+    shown = p11, 1 - p11 - p13, p13, 1 - xp.minimum(from_ill * state.scales[1], 1)
     curves = sojourn, total - jump, from_healthy, from_ill
     return state._replace(curves=curves, shares=shares), shown
 
@@ -118,12 +112,12 @@ def scan_events(
     `bounds` are 0, the first event after s, and the end.
     """
     dtype, size, (start, step) = events.first.dtype, counts.shape[1], _RULES[markov]
-    fits, regular = (None, jnp.ones(size, bool)) if anchors is None else refit(anchors, counts)
+    fits, regular = (None, xp.ones(size, bool)) if anchors is None else refit(anchors, counts)
 
     def advance(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        (state, table), event = carry, jax.tree.map(lambda x: row_at(x, number), events)
+        (state, table), event = carry, tree_map(lambda x: row_at(x, number), events)
         w, flag = row_at(counts, event.subject).astype(dtype), event.flag
-        if fits is not None:
+        if fits is not None and event.model is not None and event.regressors is not None:
             point, x = row_at(fits, event.model), event.regressors
             flag = sigmoid(point[0] + x[0] * point[1] + x[1] * point[2])
         state, shown = step(event, state, w, w * flag)
@@ -137,8 +131,8 @@ def scan_events(
 
     def period(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
         begin, end = row_at(bounds, number), row_at(bounds, number + 1)
-        return lax.fori_loop(begin, end, advance, (start(carry[0]), carry[1]))
+        return fori_loop(begin, end, advance, (start(carry[0]), carry[1]))
 
-    everyone, one = jnp.full(size, n_people, dtype), jnp.ones(size, dtype)
+    everyone, one = xp.full(size, n_people, dtype), xp.ones(size, dtype)
     state = start(_State((everyone, 0 * one if markov else everyone), (one, one), (), ()))
-    return lax.fori_loop(0, 2, period, (state, jnp.zeros((n_cells, size), dtype)))[1], regular
+    return fori_loop(0, 2, period, (state, xp.zeros((n_cells, size), dtype)))[1], regular

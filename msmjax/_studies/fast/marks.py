@@ -7,13 +7,13 @@ leading bits; such a data set is marked irregular, and is left to the general `S
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import along_rows, rows
 from msmjax._core.paths import Step
-from msmjax._studies.ranks import locate
 
 # What happened, as bits: an event, falling ill, an exit from the second state, the last exit.
 EVENT, FALLS_ILL, SECOND, LAST = 1, 2, 4, 8
@@ -35,27 +35,31 @@ class Exits(NamedTuple):
         return self.key & bits == bits
 
 
+# From the first state, and from the second.
+BothExits = tuple[Exits, Exits]
+
+
 def _spare_bits(n_subjects: int) -> int:
     return (1 << (_KIND_BITS + (n_subjects - 1).bit_length())) - 1
 
 
 def _bits(time: Array) -> Array:
     # The absolute value is for -0, whose bits are a negative integer.
-    return lax.bitcast_convert_type(jnp.abs(time), jnp.int64)
+    return lax.bitcast_convert_type(xp.abs(time), xp.int64)
 
 
-def exits_of(first: Step, second: Step, ill: int, capacity: int) -> tuple[Exits, Exits]:
+def exits_of(first: Step, second: Step, ill: int, capacity: int) -> BothExits:
     """The exits of data sets in which everyone starts healthy, padded to `capacity` subjects."""
-    subject = lax.broadcasted_iota(jnp.int64, first.exit.shape, 1) << _KIND_BITS
+    subject = lax.broadcasted_iota(xp.int64, first.exit.shape, 1) << _KIND_BITS
     padding = ((0, 0), (0, capacity - first.exit.shape[1]))
 
     def exits(step: Step, kind: Array | int) -> Exits:
-        kind |= jnp.where(step.target >= 0, EVENT, 0)
+        kind |= xp.where(step.target >= 0, EVENT, 0)
         key = _bits(step.exit) & ~_spare_bits(capacity) | subject | kind
-        key = jnp.pad(jnp.where(step.present, key, _ABSENT), padding, constant_values=_ABSENT)
-        return Exits(key, jnp.pad(jnp.where(step.present, step.exit, 0), padding))
+        key = xp.pad(xp.where(step.present, key, _ABSENT), padding, constant_values=_ABSENT)
+        return Exits(key, xp.pad(xp.where(step.present, step.exit, 0), padding))
 
-    kind = jnp.where(first.target == ill, FALLS_ILL, 0) | jnp.where(second.present, 0, LAST)
+    kind = xp.where(first.target == ill, FALLS_ILL, 0) | xp.where(second.present, 0, LAST)
     return exits(first, kind), exits(second, SECOND | LAST)
 
 
@@ -76,18 +80,31 @@ def marks_of(keys: Int[Array, "data mark"], asked: Float[Array, " time"]) -> Mar
     """From each data set's keys of both states, sorted."""
     n_subjects = keys.shape[1] // 2
     spare = _spare_bits(n_subjects)
-    grid = jnp.pad(keys | spare, ((0, 0), (1, 0)), constant_values=-1)
+    grid = xp.pad(keys | spare, ((0, 0), (1, 0)), constant_values=-1)
     limits = _bits(asked) | spare
     passed = locate(grid, limits)
     tied = (grid[:, 1:] == grid[:, :-1]) & (keys != _ABSENT)
-    unclear = jnp.take_along_axis(grid, passed, axis=1, mode="promise_in_bounds") == limits[None]
+    unclear = along_rows(grid, passed) == limits[None]
     columns = keys.T
-    low = (columns & spare).astype(jnp.int32)
-    first = n_subjects * lax.broadcasted_iota(jnp.int32, columns.shape, 1)
-    return Marks(
-        low & ((1 << _KIND_BITS) - 1),
-        columns != _ABSENT,
-        first + jnp.minimum(low >> _KIND_BITS, n_subjects - 1),
-        passed,
-        tied.any(axis=1) | unclear.any(axis=1),
-    )
+    low = (columns & spare).astype(xp.int32)
+    first = n_subjects * lax.broadcasted_iota(xp.int32, columns.shape, 1)
+    kind, present = low & ((1 << _KIND_BITS) - 1), columns != _ABSENT
+    subject = first + xp.minimum(low >> _KIND_BITS, n_subjects - 1)
+    return Marks(kind, present, subject, passed, tied.any(axis=1) | unclear.any(axis=1))
+
+
+def locate(grid: Int[Array, "data slot"], times: Int[Array, " time"]) -> Int[Array, "data time"]:
+    """`Sample.slot_of` in every grid: bisection in one flat array, which beats `searchsorted`."""
+    size, flat = grid.shape[1], grid.ravel()
+    first = size * lax.broadcasted_iota(xp.int32, (len(grid), len(times)), 0)
+    halves = []
+    while size > 1:
+        halves.append(size // 2)
+        size -= halves[-1]
+
+    # Written out, each halving would repeat the ones before it.
+    def halve(slot: Array, half: Array) -> tuple[Array, None]:
+        return xp.where(rows(flat, slot + half) <= times[None], slot + half, slot), None
+
+    slot = lax.scan(halve, first, xp.array(halves, xp.int32))[0]
+    return slot - first

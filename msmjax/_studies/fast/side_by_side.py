@@ -6,20 +6,19 @@ from functools import reduce
 from itertools import combinations_with_replacement
 
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from msmjax._backend.active import Array, xp
 from msmjax._backend.scans import one_kernel
-from msmjax._core.newton import Coefficients, Evaluation, maximise
-from msmjax._estimators.base import Status
+from msmjax._core.newton import Evaluation, Parameters, maximise
+from msmjax._core.statistic import Status
 from msmjax._estimators.binary_regression import degeneracy, fitted_or_flags, standardised_design
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Model, Presmoother, Regression
 from msmjax._inference.fast.refit import sigmoid
 
-Table = Float[Array, "data subject"]
-Flags = Bool[Array, "data subject"]
+BySubject = Float[Array, "data subject"]
 _ROOT_2 = math.sqrt(2)
 # The likelihood is a product of a factor within √2 of 1 for each subject, which must be a float.
 MOST_SUBJECTS = 2000
@@ -28,26 +27,30 @@ _TILE = 4
 
 
 def presmooth_each(
-    presmoother: Presmoother, model: Model, regressors: list[Table], event: Flags, members: Flags
-) -> tuple[Table, Status]:
+    presmoother: Presmoother,
+    model: Model,
+    regressors: list[BySubject],
+    event: Bool[Array, "data subject"],
+    members: Bool[Array, "data subject"],
+) -> tuple[BySubject, Status]:
     """The fitted probability of an event among the members of each data set."""
     weights = members.astype(float)
     if type(presmoother) is Logistic and presmoother.features is None:
         return _logistic(regressors, event.astype(float), weights)
 
     def one(regressors: Array, event: Array, weights: Array) -> tuple[Array, Array]:
-        problem = Regression(regressors, event.astype(jnp.int32), weights[:, None], weights, model)
+        problem = Regression(regressors, event.astype(xp.int32), weights[:, None], weights, model)
         fitted, status = presmoother.fit(problem)
         return fitted[:, 0], status[0]
 
-    return jax.vmap(one)(jnp.stack(regressors, axis=2), event, weights)
+    return jax.vmap(one)(xp.stack(regressors, axis=2), event, weights)
 
 
-def _tiles(table: Table) -> Float[Array, "tile subject data"]:
-    return jnp.pad(table.T, ((0, -table.shape[1] % _TILE), (0, 0))).reshape(-1, _TILE, len(table))
+def _tiles(table: BySubject) -> Float[Array, "tile subject data"]:
+    return xp.pad(table.T, ((0, -table.shape[1] % _TILE), (0, 0))).reshape(-1, _TILE, len(table))
 
 
-def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Table, Status]:
+def _logistic(regressors: list, flags: BySubject, weights: BySubject) -> tuple[BySubject, Status]:
     """`Logistic.fit`, with the data sets as the replicates of one Newton search."""
     scaled = [jax.vmap(standardised_design)(x[:, :, None], weights)[:, 1] for x in regressors]
     # By subject: its regressors, and 1 for an event, -1 for a censoring and 0 for a non-member.
@@ -56,7 +59,7 @@ def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Ta
     pairs = list(combinations_with_replacement(terms, 2))
 
     def predictor(columns: list[Array], coefficients: Sequence[Array]) -> Array:
-        return sum(map(jnp.multiply, columns, coefficients[1:]), coefficients[0])
+        return sum(map(xp.multiply, columns, coefficients[1:]), coefficients[0])
 
     def add(carry: tuple, tile: tuple) -> tuple[tuple, None]:
         (coefficients, product, sums), (columns, sign) = carry, tile
@@ -65,30 +68,30 @@ def _logistic(regressors: list[Table], flags: Table, weights: Table) -> tuple[Ta
         curvature = slope * sign * seen
         own = [slope * x for x in design] + [curvature * design[i] * design[j] for i, j in pairs]
         # A product in place of a logarithm for each subject. A non-member has probability 1/2.
-        product = reduce(jnp.multiply, seen * (2 - (2 - _ROOT_2) * sign * sign), product)
+        product = reduce(xp.multiply, seen * (2 - (2 - _ROOT_2) * sign * sign), product)
         return (coefficients, product, list(map(sum, own, sums))), None
 
-    def evaluate(coefficients: Coefficients) -> Evaluation:
-        zero = jnp.zeros_like(size)
+    def evaluate(coefficients: Parameters) -> Evaluation:
+        zero = xp.zeros_like(size)
         start = list(coefficients[:, None]), 1 + zero, [zero] * (len(terms) + len(pairs))
         product, sums = one_kernel(lambda *x: lax.scan(add, *x)[0][1:], start, subjects)
         upper = dict(zip(pairs, sums[len(terms) :], strict=True))
         information = [[upper[min(i, j), max(i, j)] for j in terms] for i in terms]
-        value = jnp.log(product) - size * math.log(_ROOT_2)
-        return Evaluation(value, jnp.array(sums[: len(terms)]), jnp.array(information))
+        value = xp.log(product) - size * math.log(_ROOT_2)
+        return Evaluation(value, xp.array(sums[: len(terms)]), xp.array(information))
 
-    def fitted() -> Table:
+    def fitted() -> BySubject:
         return sigmoid(predictor(scaled, list(root[:, :, None])))
 
-    def repaired() -> Table:
+    def repaired() -> BySubject:
         return fitted_or_flags(fitted(), flags, status[:, None])
 
     size, events = weights.sum(axis=1), (weights * flags).sum(axis=1)
     constant = (events == 0) | (events == size)
-    intercept = jnp.log((events + 0.5) / (size - events + 0.5))
-    start = jnp.pad(intercept[None], ((0, len(scaled)), (0, 0)))
+    intercept = xp.log((events + 0.5) / (size - events + 0.5))
+    start = xp.pad(intercept[None], ((0, len(scaled)), (0, 0)))
     maximum = maximise(evaluate, start, size, skip=constant)
     status = degeneracy(maximum, size == 0, constant)
-    root = jnp.where(maximum.converged[None], maximum.coefficients, 0)
+    root = xp.where(maximum.converged[None], maximum.coefficients, 0)
     # The branch also keeps XLA from computing the result anew wherever it is read.
     return lax.cond(status.any(), repaired, fitted), status

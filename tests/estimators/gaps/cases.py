@@ -55,7 +55,3 @@ def dependent(n, seed=0):
 
 def columns(frame):
     return [frame[name].to_numpy() for name in ("time1", "event1", "time2", "event2")]
-
-
-def close(actual, desired, tolerance=1e-12):
-    np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance, equal_nan=False)

@@ -10,7 +10,8 @@ from click.testing import CliRunner
 import msmjax as msm
 from msmjax import reference
 from msmjax._cli import main
-from tests.estimators.gaps.cases import close, columns
+from tests.compare import close
+from tests.estimators.gaps.cases import columns
 from tests.published import BLADDER_GAPS, BLADDER_POINTS
 
 BLADDER = msm.datasets.bladder()

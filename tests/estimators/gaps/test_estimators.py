@@ -8,9 +8,10 @@ import pytest
 
 import msmjax as msm
 from msmjax import reference
-from msmjax._estimators.gaps import GapTimes
-from msmjax._estimators.gaps.window_choice import discrepancy
-from tests.estimators.gaps.cases import ESTIMATORS, WINDOW, N, X, Y, close, columns, dependent, tied
+from msmjax._estimators.gaps.beran import discrepancy
+from msmjax._estimators.gaps.times import Gaps
+from tests.compare import close
+from tests.estimators.gaps.cases import ESTIMATORS, WINDOW, N, X, Y, columns, dependent, tied
 
 pytestmark = pytest.mark.usefixtures("x64")
 FRAME = tied()
@@ -124,7 +125,7 @@ def test_the_bandwidth_criterion_is_that_of_the_thesis():
         reference.gap_beran(*data, points, points, weights=counts, bandwidth=h) for h in bandwidths
     ]
     expected = [counts @ (fit - target)[np.minimum(t1, 8), t2] ** 2 for fit in fits]
-    found = jax.jit(lambda c: discrepancy(GapTimes.of(SAMPLE), c, jnp.asarray(bandwidths), 1))
+    found = jax.jit(lambda c: discrepancy(Gaps.of(SAMPLE), c, jnp.asarray(bandwidths), 1))
     close(found(counts[:, None])[:, 0], expected)
 
 

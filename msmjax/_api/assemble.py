@@ -1,0 +1,161 @@
+"""From what the engine gives to a result: its frame, its chart, and what the user should know."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msmjax._api.engine import Part, run, scale_of
+from msmjax._api.estimand import Estimand
+from msmjax._backend.module import tree_map
+from msmjax._base.choices import Scale
+from msmjax._base.errors import FitWarning, MsmWarning, RangeWarning, UndefinedWarning, warn
+from msmjax._core.statistic import FitStatus
+from msmjax._data.histories import Histories
+from msmjax._data.people import how_many
+from msmjax._inference.cohort import Labels
+from msmjax._inference.groups import describe
+from msmjax._inference.intervals import Inference
+from msmjax._inference.options import Options
+from msmjax._results.estimates import Estimates
+
+_FALLBACKS = {
+    FitStatus.EMPTY: "an empty subsample (nothing to fit)",
+    FitStatus.CONSTANT_RESPONSE: "only events or only censorings (the raw flags were used)",
+    FitStatus.CONSTANT_REGRESSOR: "a constant regressor (it was left out)",
+    FitStatus.SEPARATION: "separation (the limit of the fit was used)",
+    FitStatus.NOT_CONVERGED: "no convergence (the raw flags were used)",
+}
+# A few degenerate replicates are normal in small samples; they are listed, but do not warn.
+_ALARMING_SHARE = 0.05
+Kind = TypeVar("Kind", bound=Estimates)
+
+
+def describe_status(status: int) -> str:
+    return " and ".join(text for flag, text in _FALLBACKS.items() if status & flag)
+
+
+def counts(result: Inference) -> dict[str, int]:
+    status = result.status
+    found = {"replicates": len(status) - 1, "undefined_replicates": result.undefined_replicates}
+    fallbacks = int(np.count_nonzero(status[1:]))
+    return found | {"fallback_replicates": fallbacks, "fit_status": int(status[0])}
+
+
+def warn_of_trouble(
+    result: Inference, labels: Labels, why_undefined: Callable, scale: Scale, options: Options
+) -> list[str]:
+    """Give the warnings that one part of a result calls for, and return them as notes."""
+    notes = []
+
+    def note(text: str, category: type[MsmWarning] | None) -> None:
+        notes.append(f"For {describe(labels)}, {text}" if labels else text[0].upper() + text[1:])
+        if category is not None:
+            warn(notes[-1], category)
+
+    estimate, status, n_boot = result.columns["estimate"], result.status, len(result.status) - 1
+    missing = np.isnan(estimate)
+    absent = missing.all(axis=1)
+    negative_weights = (
+        " Negative local-linear weights can cause this: use a larger bandwidth, or "
+        "local_linear=False."
+        if options.local_linear
+        else ""
+    )
+    if absent.any() and (why := why_undefined(np.flatnonzero(absent).tolist())):
+        note(f"{why}, so the table leaves out those rows.{negative_weights}", UndefinedWarning)
+    if gaps := int(missing[~absent].sum()):
+        text = f"{gaps:,} values are undefined (NaN): no data informs them."
+        note(text + negative_weights, UndefinedWarning)
+    if result.undefined_replicates:
+        note(
+            f"{result.undefined_replicates:,} of {n_boot:,} replicates are undefined for some "
+            "values, which usually means that they drew nobody in a state. The errors and limits "
+            f"of those values come from the other replicates.{negative_weights}",
+            UndefinedWarning,
+        )
+    if status[0]:
+        note(f"a presmoothing fit met {describe_status(status[0])}.", FitWarning)
+    if fallbacks := int(np.count_nonzero(status[1:])):
+        met = int(np.bitwise_or.reduce(status[1:]))
+        alarming = fallbacks > _ALARMING_SHARE * n_boot or met & FitStatus.NOT_CONVERGED
+        note(
+            f"a presmoothing fit in {fallbacks:,} of {n_boot:,} replicates met "
+            f"{describe_status(met)}.",
+            FitWarning if alarming and not status[0] else None,
+        )
+    if scale == "probability" and (outside := int(((estimate < 0) | (estimate > 1)).sum())):
+        note(
+            f"{outside:,} estimates lie outside [0, 1] (from {np.nanmin(estimate):.3g} to "
+            f"{np.nanmax(estimate):.3g}). They are the formula's raw values.{negative_weights}",
+            RangeWarning,
+        )
+    return notes
+
+
+def _column(values: Sequence[Hashable], index: np.ndarray) -> ArrayLike:
+    """`values[index]`, in the dtype that pandas gives these labels."""
+    return pd.Series(list(values)).array.take(index)
+
+
+def _frame(estimand: Estimand, parts: Sequence[Part], results: Sequence[Inference]) -> pd.DataFrame:
+    """Rows by part, then point, then curve. Curves that do not exist have no rows."""
+    pieces: list[dict[str, np.ndarray]] = []
+    risk_sets: dict[Hashable, np.ndarray | None] = {}
+    for number, (part, result) in enumerate(zip(parts, results, strict=True)):
+        kept = np.flatnonzero(~np.isnan(result.columns["estimate"]).all(axis=1))
+        tables = dict(result.columns)
+        if part.family not in risk_sets:
+            risk_sets[part.family] = estimand.at_risk(part.cohort, part.points)
+        if (at_risk := risk_sets[part.family]) is not None:
+            tables["at_risk"] = at_risk
+        point, curve = np.repeat(part.points, len(kept)), np.tile(kept, len(part.points))
+        piece = {"part": np.full(len(point), number), "point": point, "curve": curve}
+        pieces.append(piece | {name: table[kept].T.ravel() for name, table in tables.items()})
+    whole = tree_map(lambda *each: np.concatenate(each), *pieces) if pieces[1:] else pieces[0]
+    part_of_row, point, curve = (whole.pop(name) for name in ("part", "point", "curve"))
+    columns = {k: _column([part.labels[k] for part in parts], part_of_row) for k in parts[0].labels}
+    columns |= estimand.point_labels(point)
+    columns |= {name: _column(labels, curve) for name, labels in estimand.curves.items()}
+    return pd.DataFrame(columns | whole, copy=False)
+
+
+def _follow_up(estimand: Estimand, parts: Sequence[Part]) -> dict[tuple, float]:
+    """By the parts' labels. A difference is known for as long as both groups are followed."""
+    cohorts = dict.fromkeys(cohort for part in parts for cohort in part.cohorts)
+    ends = {x: end for x in cohorts if (end := estimand.end_of_follow_up(x)) is not None}
+    return {tuple(p.labels.values()): min(ends[x] for x in p.cohorts) for p in parts if ends}
+
+
+def result_of(
+    estimand: Estimand, data: Histories, options: Options, kind: type[Kind], dropped: Sequence = ()
+) -> Kind:
+    """The estimand with its intervals, for every group, covariate value and case.
+
+    `data` and the note `dropped` are those of `read_complete`.
+    """
+    scale, has_formula = scale_of(estimand, options), estimand.has_formula and options.given is None
+    weighted = data.weight is not None
+    options = options.resolved(scale=scale, has_formula=has_formula, weighted=weighted)
+    parts, results, notes = run(estimand, data, options)
+    diagnostics = []
+    for part, result in zip(parts, results, strict=True):
+        why = partial(estimand.why_undefined, part.cohort, part.case)
+        notes += warn_of_trouble(result, part.labels, why, scale, options)
+        own = estimand.diagnostics(part.cohort)
+        diagnostics.append(part.labels | part.window | counts(result) | own)
+    title, about_data = estimand.title, dict.fromkeys(estimand.notes)
+    given = next(iter(options.given or [None]))
+    chart = replace(estimand.chart, whole_curves=estimand.whole_curves, given=given)
+    if estimand.whole_curves:
+        chart = replace(chart, follow_up=_follow_up(estimand, parts))
+    if options.versus is not None:
+        title += f", difference from {options.versus}"
+        chart = replace(chart, y_label=f"difference in {chart.y_label}", start=None, floor=None)
+    notes = [f"{how_many(data):,} subjects; {options.describe()}", *dropped, *about_data, *notes]
+    frame = _frame(estimand, parts, results)
+    return kind(title, frame, notes, chart, list(parts[0].labels), diagnostics)

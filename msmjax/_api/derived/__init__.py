@@ -1,1 +1,0 @@
-"""Quantities derived from the hazards and the transition probabilities."""

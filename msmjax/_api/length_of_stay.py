@@ -1,0 +1,158 @@
+"""The mean time spent in each state, and the change in it due to an intermediate event."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msmjax._api.assemble import result_of
+from msmjax._api.time_curves import TimeCurves
+from msmjax._backend.active import Array
+from msmjax._base import choices
+from msmjax._base.checks import as_numbers
+from msmjax._base.errors import DataError, listed
+from msmjax._core.statistic import Statistic
+from msmjax._data.histories import Histories
+from msmjax._data.keywords import checks_keywords
+from msmjax._data.read import Source
+from msmjax._estimators.aalen_johansen import AalenJohansen
+from msmjax._estimators.excess_stay import WEIGHTINGS, ExcessStay
+from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
+from msmjax._estimators.transitions import RestrictedMeans
+from msmjax._inference.cohort import Cohort, Instants, Labels
+from msmjax._inference.groups import read_complete
+from msmjax._inference.options import Options
+from msmjax._results.curve_plots import Chart
+from msmjax._results.estimates import Estimates
+
+
+class _TimeInState(TimeCurves):
+    axis = "horizon"
+    chart = Chart("horizon", "mean time", panels=("from_state", "to_state"), steps=False)
+    scale = "positive"
+    from_origin = True
+
+    def statistic(self, s: Array, times: Instants) -> Statistic:
+        return RestrictedMeans(self.estimator, s, times)
+
+
+@checks_keywords
+def time_in_state(
+    data: Source,
+    *,
+    horizon: ArrayLike,
+    method: Method = "aj",
+    s: ArrayLike = 0,
+    by: str | Sequence[str] | None = None,
+    versus: Hashable | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: choices.Kernel = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: choices.Missing | None = None,
+    presmooth: Presmooth = None,
+    ties: choices.TieRule | None = None,
+    denominator: choices.Denominator | None = None,
+    se: choices.StandardError | None = "auto",
+    ci: choices.IntervalKind = "auto",
+    level: float = 0.95,
+    band: bool = False,
+    n_boot: int | None = None,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: choices.Precision = "float64",
+    backend: choices.Backend = "auto",
+) -> Estimates:
+    """The mean time in each state between s and each horizon, given the state at s.
+
+    It is the area under the curves of `transition_probabilities`, whose arguments and columns it
+    shares, with horizon in place of time. There is no plug-in error. From s = 0, `from_state` is
+    the state in which a history starts and moves at time 0 count, as in `state_occupation`.
+
+    >>> import msmjax as msm
+    >>> fit = msm.time_in_state(msm.datasets.colon(), horizon=1825, se=None)
+    >>> fit.to_frame()["estimate"].round().tolist()[:3]
+    [1148.0, 222.0, 455.0]
+    """
+    options = Options.of(locals())
+    estimator = as_estimator(method, presmooth=presmooth, ties=ties, denominator=denominator)
+    histories, dropped = read_complete(data, options)
+    estimand = _TimeInState(histories, estimator, s, as_numbers("horizon", horizon))
+    estimand.title = f"Mean time in each state, method {name_of(estimator)}"
+    estimand.label_pairs(estimand.graph.pairs)
+    return result_of(estimand, histories, options, Estimates, dropped)
+
+
+class _Excess(TimeCurves):
+    axis = None
+    chart = Chart(None, "extra time", panels=("weighting",), floor=None)
+    scale = "real"
+    from_origin = True
+
+    def __init__(self, data: Histories) -> None:
+        super().__init__(data, AalenJohansen(), 0, [0])
+        if not self.graph.edges:
+            raise DataError("No move is seen, so there is no intermediate event to look at.")
+        transient = self.graph.transient
+        between = [edge for edge in self.graph.edges if edge[1] in transient]
+        if len(transient) != 2 or len(between) != 1:
+            raise DataError(
+                "excess_stay needs a first state, one intermediate state that follows it, and "
+                f"absorbing states. Here the states with a way out are "
+                f"{listed(self.labels(transient))}, with {len(between)} moves between them. "
+                "Merge states, or use time_in_state."
+            )
+        self.move, self.cases, self.curves = between[0], [{}], {"weighting": WEIGHTINGS}
+        self.has_gradient = False
+        self.title = f"Change in length of stay due to state {self.states[self.move[1]]}"
+
+    def statistic(self, s: Array, times: Instants) -> Statistic:
+        return ExcessStay(*self.move)
+
+    def at_risk(self, cohort: Cohort, points: Instants) -> np.ndarray | None:
+        return None
+
+    def why_undefined(self, cohort: Cohort, case: Labels, curves: list[int]) -> str | None:
+        names = listed([repr(WEIGHTINGS[curve]) for curve in curves])
+        return f"nobody makes the move that weighting {names} averages over"
+
+
+@checks_keywords
+def excess_stay(
+    data: Source,
+    *,
+    by: str | Sequence[str] | None = None,
+    versus: Hashable | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: choices.Kernel = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: choices.Missing | None = None,
+    se: choices.StandardError | None = "auto",
+    ci: choices.IntervalKind = "auto",
+    level: float = 0.95,
+    band: bool = False,
+    n_boot: int | None = None,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: choices.Precision = "float64",
+    backend: choices.Backend = "auto",
+) -> Estimates:
+    """The expected extra time until absorption that an intermediate event brings, as `etm::clos`.
+
+    At each time it compares those in the intermediate state with those still in the first. The
+    rows average that over the time of leaving the first state: for "all" who leave it, for those
+    who go to the "intermediate" state, and for the "other" ones. Schulgen and Schumacher (1996),
+    Lifetime Data Analysis 2, 219-240. Options are those of `transition_probabilities`; there is
+    no plug-in error.
+
+    >>> import msmjax as msm
+    >>> fit = msm.excess_stay(msm.datasets.colon(), se=None)
+    >>> fit.to_frame()["estimate"].round().tolist()
+    [-678.0, -1254.0, -614.0]
+    """
+    options = Options.of(locals())
+    histories, dropped = read_complete(data, options)
+    return result_of(_Excess(histories), histories, options, Estimates, dropped)

@@ -1,0 +1,92 @@
+"""Random streams that are the same on both back ends, and in every release.
+
+Replicate k depends on the seed, the stream and k, and on nothing else. Keys are those of
+Philox-4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). It compiles five times faster than JAX's
+default and ignores the user's PRNG settings. JAX's own Philox gives other 64-bit draws in 0.12 than
+in 0.10, so that a seed would not name one data set, and a checkpoint would resume another stream.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int, UInt32, UInt64
+from numpy.typing import ArrayLike
+
+from msmjax._backend.active import Array, on_numpy, xp
+from msmjax._backend.programs import compiled
+
+# A key. Several keys go on the axes before the last.
+Seed = UInt32[Array, "... 2"]
+_MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
+_KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
+_ZERO = np.zeros((), np.uint32)
+
+
+def _high_word(factor: Array, words: Array) -> Array:
+    if on_numpy():
+        return (words.astype(np.uint64) * factor >> 32).astype(np.uint32)
+    from jax import lax
+
+    return lax.mulhi(factor, words)
+
+
+@compiled()
+def block(key: Seed, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+    """The four output words for the counter (a, b, c, d), element by element."""
+    first, second, a, b, c, d = xp.broadcast_arrays(key[..., 0], key[..., 1], a, b, c, d)
+    for_a, for_c = _MULTIPLIERS
+    for step_first, step_second in np.arange(10, dtype=np.uint32)[:, None] * _KEY_STEPS:
+        a, b, c, d = (
+            _high_word(for_c, c) ^ b ^ (first + step_first),
+            c * for_c,
+            _high_word(for_a, a) ^ d ^ (second + step_second),
+            a * for_a,
+        )
+    return a, b, c, d
+
+
+def key_from(number: Array) -> Seed:
+    # Two shifts, since one by 32 is undefined for a 32-bit number.
+    high, low = (number >> 16 >> 16).astype(np.uint32), number.astype(np.uint32)
+    return xp.stack(block(np.zeros(2, np.uint32), high, low, _ZERO, _ZERO)[:2])
+
+
+def child_keys(key: Seed, numbers: ArrayLike) -> Seed:
+    """An independent key for each number, as `jax.random.fold_in` gives."""
+    counter = xp.asarray(numbers).astype(np.uint32)
+    return xp.stack(block(key, _ZERO, _ZERO, _ZERO, counter)[:2], axis=-1)
+
+
+def random_bits(key: Seed, width: int, positions: UInt32[Array, "..."]) -> Array:
+    a, b, c, d = block(key, _ZERO, positions, _ZERO, _ZERO)
+    if width == 64:
+        return a.astype(np.uint64) << 32 | b.astype(np.uint64)
+    return (a ^ b ^ c ^ d).astype(f"uint{width}")
+
+
+def uniforms(keys: UInt32[Array, "key 2"], count: int) -> Float[Array, "count key"]:
+    """The first numbers in [0, 1) of each key, as `jax.random.uniform` gives them."""
+    bits = random_bits(keys[None], 64, xp.arange(count, dtype=np.uint32)[:, None])
+    return (bits >> 12 | np.float64(1).view(np.uint64)).view(np.float64) - 1
+
+
+def seed_words(seed: int, *stream: int) -> Seed:
+    """Key data for one of a seed's independent streams, made on the host so nothing compiles."""
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+
+
+def mixed(values: UInt64[Array, "..."]) -> UInt64[Array, "..."]:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    values = (values ^ (values >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> 27)) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> 31)
+
+
+def random_words(
+    words: Seed, replicates: Int[Array, " replicate"], count: int
+) -> UInt64[Array, "word replicate"]:
+    """The first outputs of a SplitMix64 generator per replicate, seeded by another such generator.
+
+    It takes a fifth of the time of JAX's generators, which would be a good part of a bootstrap.
+    """
+    step, halves = np.uint64(0x9E3779B97F4A7C15), xp.asarray(words).astype(xp.uint64)
+    streams = mixed((halves[0] << 32 | halves[1]) + step * (replicates.astype(xp.uint64) + 1))
+    return mixed(streams[None] + step * xp.arange(1, count + 1, dtype=xp.uint64)[:, None])

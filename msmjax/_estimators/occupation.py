@@ -1,0 +1,92 @@
+"""State occupation probabilities."""
+
+from functools import reduce
+
+from jaxtyping import Float
+
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import field
+from msmjax._backend.primitives import sum_into
+from msmjax._core.risk import ratio, state_counts
+from msmjax._core.sample import Query, Sample, Weights
+from msmjax._core.statistic import Curve, Gradient, Statistic, Values
+from msmjax._estimators.base import AtTimes
+from msmjax._estimators.transitions import Transitions, at_slots
+
+# With the sample that gives the initial shares, unless everybody starts in one state.
+WithOrigin = tuple[Sample, Query, Sample | None]
+Shares = Float[Array, "1 replicate"]
+
+
+def _initial_sizes(sample: Sample, weights: Weights) -> tuple[Array, dict[int, Shares]]:
+    """The slot of the first move, or of the first exit if nobody moves, and its risk sets."""
+    counts = {h: state_counts(sample, h, weights) for h in sample.graph.transient}
+    moves = sum(xp.abs(moved) for state in counts.values() for moved in state.endings[1:])
+    exits = sum(xp.abs(state.endings[0]) for state in counts.values()) + moves
+    left = xp.asarray(exits) > 0
+    moved = left & (xp.asarray(moves) > 0)
+    first = xp.where(moved.any(axis=0), moved.argmax(axis=0), left.argmax(axis=0))[None]
+    return first, {h: xp.take_along_axis(own.at_risk, first, axis=0) for h, own in counts.items()}
+
+
+class Occupied(Statistic[WithOrigin]):
+    """The probability of being in each of `states`, from before time 0."""
+
+    transitions: Transitions
+    states: tuple[int, ...] = field(static=True)
+    # The state in which everybody starts, if there is one.
+    origin: int | None = field(static=True)
+
+    def prepare(self, sample: Sample) -> WithOrigin:
+        return *self.transitions.prepare(sample), sample if self.origin is None else None
+
+    def _shares(self, initial: Sample, weights: Weights) -> dict[int, Shares]:
+        sizes = _initial_sizes(initial, weights)[1]
+        total = reduce(xp.add, sizes.values())
+        return {h: xp.where(total == 0, xp.nan, ratio(size, total)) for h, size in sizes.items()}
+
+    def _mixed(
+        self, values: AtTimes, fixed: float, initial: Sample | None, weights: Weights
+    ) -> list[Array]:
+        """The rows by their initial shares. A state with no row has the value `fixed` in itself."""
+        zeros = xp.zeros_like(next(iter(values.values())))
+
+        def entry(h: int, j: int) -> Array:
+            return values.get((h, j), zeros + fixed * (h == j))
+
+        if self.origin is not None:
+            return [entry(self.origin, j) for j in self.states]
+        assert initial is not None
+        # The row of a state in which nobody starts may be undefined.
+        shares = self._shares(initial, weights).items()
+        parts = [[p * xp.where(p == 0, 0, entry(h, j)) for h, p in shares] for j in self.states]
+        return [sum(part, zeros) for part in parts]
+
+    def values(self, data: WithOrigin, weights: Weights) -> Values:
+        values, status = self.transitions.estimator.curves(*data[:2], weights)
+        return Values(self._mixed(values, 1, data[2], weights), status)
+
+    def variance(self, data: WithOrigin, counts: Weights) -> list[Curve]:
+        assert self.origin is not None
+        variances = self.transitions.estimator.variance(*data[:2], counts)
+        return self._mixed(variances, 0, data[2], counts)
+
+    def gradient(self, data: WithOrigin, weights: Weights, points: Array) -> list[Gradient]:
+        (sample, query, initial), estimator = data, self.transitions.estimator
+        found = estimator.gradient(sample, query, weights, at_slots(sample, query.slots[points]))
+        gradients = self._mixed(found, 0, initial, weights)
+        if initial is None:
+            return gradients
+        # A subject in the initial shares also draws the mixture towards the row of its state.
+        values = estimator.curves(sample, query, weights).values
+        mixed = self._mixed(values, 1, initial, weights)
+        (first, sizes) = _initial_sizes(initial, weights)
+        for h in sizes:
+            periods = initial.periods(h)
+            there = (initial.watched_from(h) < first[0]) & (first[0] <= periods.exit_slot)
+            own = there * getattr(periods, "weight", 1.0)
+            pull = sum_into(len(weights), periods.subject, own[:, None]) / sum(sizes.values())
+            for k, j in enumerate(self.states):
+                gap = xp.nan_to_num(values.get((h, j), h == j) - mixed[k])
+                gradients[k] = gradients[k] + pull * gap[points].T
+        return gradients

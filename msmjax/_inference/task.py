@@ -1,0 +1,132 @@
+"""A statistic with its data and its resampler: what the engine evaluates and differentiates."""
+
+from dataclasses import replace
+from typing import Generic
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import Module, field
+from msmjax._backend.primitives import rows, sum_into
+from msmjax._backend.programs import HASTY, UNSPLIT, Program
+from msmjax._backend.sizes import Plan, largest_axis, padded, plan_chunks, reserve
+from msmjax._backend.streams import Seed, child_keys, random_words, uniforms
+from msmjax._backend.threads import on_host
+from msmjax._base.checks import as_bytes
+from msmjax._base.choices import Precision
+from msmjax._core.sample import Weights
+from msmjax._core.statistic import Curve, Prepared, Statistic, Status, Values
+from msmjax._inference.options import Options
+
+# The shares of `max_memory` for the chunks at work, and for the replicates that are kept.
+FOR_CHUNKS, FOR_REPLICATES = 0.4, 0.3
+# Rows up to which one evaluation takes milliseconds, however hastily it was compiled.
+_SMALL = 4096
+ByCurve = Float[np.ndarray, "curve point"]
+
+
+class Resampler(Module):
+    """From a replicate's number to its counts: padded subjects, drawn with replacement.
+
+    Each subject stands for `count` people with one sampling `weight`. Replicate -1 is the sample
+    itself, so that the estimate needs no program of its own.
+    """
+
+    # Its dtype is the precision of everything computed from these weights.
+    count: Float[Array, " subject"]
+    n_people: Int[Array, ""]
+    seed: Seed
+    weight: Float[Array, " subject"] | None = None
+    # None when each subject is one person.
+    subject_of_person: Int[Array, " person"] | None = None
+
+    @staticmethod
+    def of(n_subjects: int, capacity: int, seed: Seed, dtype: Precision = "float64") -> "Resampler":
+        return Resampler(padded(np.ones(n_subjects, dtype), capacity), np.asarray(n_subjects), seed)
+
+    def weighted(self, count: Array | None, weight: Array | None) -> "Resampler":
+        """With a count and a sampling weight for each subject, where the data has them."""
+        capacity, dtype, result = len(self.count), self.count.dtype, self
+        if count is not None:
+            lookup = np.repeat(np.arange(len(count), dtype=np.int32), count.astype(np.int64))
+            people = padded(lookup, *reserve("people", [len(lookup)]))
+            count = padded(count.astype(dtype), capacity)
+            result = Resampler(count, np.asarray(len(lookup)), self.seed, subject_of_person=people)
+        if weight is None:
+            return result
+        weight = (weight / (weight.max() or 1)).astype(dtype)
+        return replace(result, weight=padded(weight, capacity))
+
+    def draw(self, numbers: Int[Array, " replicate"]) -> Int[Array, "subject replicate"]:
+        """How often each subject is drawn in `n_people` draws. Padding changes no draw."""
+        lookup, capacity, size = self.subject_of_person, len(self.count), len(numbers)
+        person = xp.arange(capacity if lookup is None else len(lookup), dtype=xp.int32)[:, None]
+        # Multiplying 32 random bits by n and shifting is several times cheaper than `randint`.
+        bits = random_words(self.seed, numbers, len(person)) >> 32
+        drawn = ((bits * self.n_people.astype(xp.uint64)) >> 32).astype(xp.int32)
+        drawn = xp.where(numbers[None] < 0, person, drawn)
+        if lookup is not None:
+            drawn = rows(lookup, drawn)
+        index: type = xp.int32 if capacity * size < 2**31 else xp.int64
+        cell: Array = drawn.astype(index) * size + xp.arange(size, dtype=index)[None]
+        # Bytes stay in the cache, and one person is drawn 256 times with a chance below 1e-500.
+        count = xp.uint8 if lookup is None else xp.int32
+        real = xp.broadcast_to(person < self.n_people, cell.shape).astype(count)
+        return sum_into(capacity * size, cell.ravel(), real.ravel()).reshape(capacity, size)
+
+    def weigh(self, counts: Weights) -> Weights:
+        return counts if self.weight is None else counts * self.weight[:, None]
+
+    @property
+    def own_weights(self) -> Float[Array, "subject 1"]:
+        """The weights of the sample itself."""
+        return self.weigh(self.count[:, None])
+
+
+class ModelBased(Resampler):
+    """Each row draws its ending from a fitted model. The weights mark that one of its `Copies`."""
+
+    fitted: Float[Array, "destination stay"] = field(kw_only=True)
+
+    def draw(self, numbers: Int[Array, " replicate"]) -> Int[Array, "copy replicate"]:
+        n_destinations, size = self.fitted.shape
+        uniform = uniforms(child_keys(self.seed, numbers), size)
+        at_least = xp.cumsum(self.fitted[::-1], axis=0)
+        ending = (uniform[None] < at_least[:, :, None]).sum(axis=0)
+        drawn = ending[None] == xp.arange(n_destinations + 1)[:, None, None]
+        drawn &= (xp.arange(size) < self.n_people)[None, :, None]
+        return xp.where(numbers[None] < 0, self.count[:, None], drawn.reshape(-1, len(numbers)))
+
+
+class Task(Module, Generic[Prepared]):
+    statistic: Statistic[Prepared]
+    # What `statistic.prepare` gave.
+    data: Prepared
+    resampler: Resampler
+
+    def __call__(self, counts: Weights) -> Values:
+        return self.statistic.values(self.data, self.resampler.weigh(counts))
+
+    def plan(self, options: Options, cost: float = 1) -> Plan:
+        """`cost` is its temporaries per row of data, relative to the illness-death estimators."""
+        memory = FOR_CHUNKS * as_bytes(options.max_memory)
+        return plan_chunks(largest_axis(self), memory, cost=cost, chunk_size=options.chunk_size)
+
+
+def _on_the_sample(task: Task, plug_in: bool) -> tuple[Values, list[Curve]]:
+    statistic, weights = task.statistic, task.resampler.own_weights
+    variances = statistic.variance(task.data, weights) if plug_in else []
+    return statistic.values(task.data, weights), variances
+
+
+_if_small, _if_large = Program(_on_the_sample, HASTY), Program(_on_the_sample, UNSPLIT)
+
+
+def evaluate(task: Task, n_points: int, plug_in: bool = False) -> tuple[ByCurve, ByCurve, Status]:
+    """The statistic on the sample itself, its plug-in variance if asked for, and its status."""
+    program = _if_small if largest_axis(task) <= _SMALL else _if_large
+    (curves, status), variances = on_host(program(task, plug_in))
+    estimate = np.array([curve[:n_points, 0] for curve in curves], float)
+    variance = np.array([curve[:n_points, 0] for curve in variances], float)
+    return estimate, variance, status

@@ -1,0 +1,105 @@
+"""The Cox models of all transitions as one statistic, with their rows in arrays of one shape."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import field, tree_map
+from msmjax._backend.primitives import map_rows, rows
+from msmjax._backend.sizes import reserve
+from msmjax._base.choices import Form
+from msmjax._core.sample import Weights
+from msmjax._core.statistic import FitStatus, Statistic, Values, flag
+from msmjax._models.cox import CoxRows, fit_cox
+from msmjax._models.cox_fitting import FittedCox
+
+
+class CoxData(NamedTuple):
+    """The rows of all transitions, padded alike and stacked, so that one fit is compiled."""
+
+    spells: CoxRows
+    subject: Int[Array, "edge stay"]
+    start: Float[Array, "edge term"]
+    # False for columns of zeros: those that pad a shorter formula, and terms without an estimate.
+    is_term: Bool[Array, "edge term"]
+    # Multiplies the subject's weight.
+    own_weight: Float[Array, "edge stay"] | None
+
+    @staticmethod
+    def of(
+        fits: list[FittedCox], position: Array, sampling_weights: list, own_weights: list | None
+    ) -> "CoxData":
+        """`position` is where each subject's weight is. The lists have weights by spell."""
+        subjects = [position[fit.problem.equation.spells.subject] for fit in fits]
+        sizes = [max(map(len, subjects)), max(fit.n_slots for fit in fits)]
+        (n_rows, n_slots) = reserve("refits", sizes, slack=500)
+        n_terms = max(len(fit.coef) for fit in fits)
+        weighted = zip(fits, sampling_weights, strict=True)
+        each = (fit.problem.rows(n_rows, n_slots, n_terms, x) for fit, x in weighted)
+        # From the far side of an infinite coefficient, Newton's method would not find its way back.
+        starts = [np.nan_to_num(fit.coefficients) * ~np.isinf(fit.coef).any() for fit in fits]
+        return CoxData(
+            tree_map(lambda *layers: np.stack(layers), *each),
+            stacked(subjects, (n_rows,)),
+            stacked(starts, (n_terms,)),
+            stacked([~fit.aliasing.aliased for fit in fits], (n_terms,)),
+            None if own_weights is None else stacked(own_weights, (n_rows,)),
+        )
+
+
+class CoxHazards(NamedTuple):
+    """The models of all transitions, in the order of `Graph.edges`. See `CoxFit`."""
+
+    coefficients: Float[Array, "edge term replicate"]
+    baseline: Float[Array, "edge slot replicate"]
+    offset: Float[Array, "edge replicate"]
+    status: Int[Array, "edge replicate"]
+
+    @staticmethod
+    def of(fits: Sequence[FittedCox], form: Form) -> "CoxHazards":
+        """The fit as it stands, as one replicate."""
+        n_terms = max(len(fit.coef) for fit in fits)
+        n_slots = reserve("jumps", [max(fit.n_slots for fit in fits)], slack=400)
+        return CoxHazards(
+            stacked([fit.coefficients for fit in fits], (n_terms,))[..., None],
+            stacked([fit.baselines[form] for fit in fits], n_slots)[..., None],
+            np.array([[fit.offset] for fit in fits], float),
+            np.zeros((len(fits), 1), np.int32),
+        )
+
+
+def stacked(arrays: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """The arrays along a new first axis, each padded with zeros to `shape`."""
+    result = np.zeros((len(arrays), *shape), arrays[0].dtype)
+    for layer, array in zip(result, arrays, strict=True):
+        layer[tuple(map(slice, array.shape))] = array
+    return result
+
+
+class CoxRegression(Statistic[CoxData]):
+    """A curve for each transition, whose points are its coefficients."""
+
+    # Which baseline `hazards` gives.
+    form: Form = field(static=True, default="product")
+
+    def hazards(self, data: CoxData, weights: Weights) -> CoxHazards:
+        def refit(one: CoxData) -> CoxHazards:
+            own = 1 if one.own_weight is None else one.own_weight[:, None]
+            fit = fit_cox(one.spells, rows(weights, one.subject) * own, one.start)
+            aliased = (fit.aliased & one.is_term[:, None]).any(axis=0) & fit.hazard.any(axis=0)
+            status = flag(fit.unbounded.any(axis=0), FitStatus.SEPARATION)
+            status |= flag(aliased, FitStatus.CONSTANT_REGRESSOR)
+            status |= flag(~fit.converged, FitStatus.NOT_CONVERGED)
+            baseline = fit.chance if self.form == "product" else fit.hazard
+            return CoxHazards(fit.coefficients, baseline, fit.offset, status)
+
+        return map_rows(refit, data)
+
+    def values(self, data: CoxData, weights: Weights) -> Values:
+        fit = self.hazards(data, weights)
+        failed = (fit.status & FitStatus.NOT_CONVERGED.value)[:, None] > 0
+        status = xp.bitwise_or.reduce(fit.status, axis=0)
+        return Values(list(xp.where(failed, xp.nan, fit.coefficients)), status)
