@@ -75,9 +75,16 @@ def _without_logged_tracebacks(executor: Any) -> Iterator[None]:
 
     def is_news(record: logging.LogRecord) -> bool:
         _, error, trace = record.exc_info or (None, None, None)
-        if not isinstance(error, broken) or (ours := client()) is None:
+        if isinstance(error, broken):
+            frames = traceback.walk_tb(trace)
+        elif record.funcName == "_reconnect":
+            # A client that closes between two attempts claims to have waited its whole timeout.
+            frames = traceback.walk_stack(sys._getframe())
+        else:
             return True
-        owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(trace))
+        if (ours := client()) is None:
+            return True
+        owners = (frame.f_locals.get("self") for frame, _ in frames)
         return all((x.client if isinstance(x, dask.Future) else x) is not ours for x in owners)
 
     for logger in loggers:

@@ -11,7 +11,7 @@ from tests.compare import close
 from tests.models.cases import CAV_MOVES, FORMULA, colon, expected
 
 pytestmark = pytest.mark.usefixtures("x64")
-CAV = expected("cav").query("id in id.unique()[:200]")
+CAV = expected("cav").loc[lambda cav: cav["id"].isin(cav["id"].unique()[:200])]
 MODELS = {
     "cox": (colon(), lambda data, **more: msm.cox(data, FORMULA, **more)),
     "exact": (colon(), lambda data, **more: msm.homogeneous_markov(data, "sex + age", **more)),

@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -120,8 +121,11 @@ def test_an_interruption_drops_the_rest(plain, tmp_path, monkeypatch):
         assert not thread.is_alive()
 
 
-def test_a_scheduler_that_dies_gives_one_line_and_the_study_resumes(plain, tmp_path, monkeypatch):
-    pytest.importorskip("distributed")
+@pytest.mark.parametrize("closed_between_attempts", [False, True])
+def test_a_scheduler_that_dies_gives_one_line_and_the_study_resumes(
+    plain, tmp_path, monkeypatch, closed_between_attempts
+):
+    distributed = pytest.importorskip("distributed")
     (tmp_path / "study.toml").write_text(FILE)
     folder, save = tmp_path / "chunks", Checkpoint.save
     # The scheduler is a process of its own, and the worker shares this one's compiled programs.
@@ -129,6 +133,8 @@ def test_a_scheduler_that_dies_gives_one_line_and_the_study_resumes(plain, tmp_p
 
         def save_and_kill(*chunk):
             save(*chunk)
+            if closed_between_attempts:
+                patch.setattr(distributed.Client, "_ensure_connected", Mock(side_effect=OSError))
             scheduler.kill()
             scheduler.wait()
 
