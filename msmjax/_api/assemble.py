@@ -39,6 +39,11 @@ def describe_status(status: int) -> str:
     return " and ".join(text for flag, text in _FALLBACKS.items() if status & flag)
 
 
+def is_alarming(degenerate: int, n_boot: int, status: int) -> bool:
+    """Whether so many replicates with these flags call for a warning."""
+    return degenerate > _ALARMING_SHARE * n_boot or bool(status & FitStatus.NOT_CONVERGED)
+
+
 def counts(result: Inference) -> dict[str, int]:
     status = result.status
     found = {"replicates": len(status) - 1, "undefined_replicates": result.undefined_replicates}
@@ -82,11 +87,10 @@ def warn_of_trouble(
         note(f"a presmoothing fit met {describe_status(status[0])}.", FitWarning)
     if fallbacks := int(np.count_nonzero(status[1:])):
         met = int(np.bitwise_or.reduce(status[1:]))
-        alarming = fallbacks > _ALARMING_SHARE * n_boot or met & FitStatus.NOT_CONVERGED
         note(
             f"a presmoothing fit in {fallbacks:,} of {n_boot:,} replicates met "
             f"{describe_status(met)}.",
-            FitWarning if alarming and not status[0] else None,
+            FitWarning if is_alarming(fallbacks, n_boot, met) and not status[0] else None,
         )
     if scale == "probability" and (outside := int(((estimate < 0) | (estimate > 1)).sum())):
         note(

@@ -161,7 +161,7 @@ def check_risk_sets(data: Histories, estimator: Estimator, s: float, where: Labe
     if sample.sampling == "complete" or not (estimator.markov or uses_history):
         return []
     recruited = np.maximum(watched_from(data), 0)
-    end = stays.exit[np.diff(stays.subject, append=-1) != 0]
+    end = stays.exit[closes(opens(stays.subject))]
     sets = {"": (recruited, end)}
     for state in sample.graph.transient:
         here = stays.source == state

@@ -14,7 +14,7 @@ from msmjax._base import choices
 from msmjax._base.errors import DataError, listed
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
-from msmjax._data.people import has_weight, watched_from
+from msmjax._data.people import at_risk_since, has_weight
 from msmjax._data.read import Source
 from msmjax._data.recorded import rows_of
 from msmjax._data.stays import CENSORED, first_states, once_in, opens, single_jumps, subset
@@ -45,9 +45,7 @@ def common_origin(data: Histories, estimator: Estimator) -> int | None:
 
 def in_initial_shares(data: Histories) -> Bool[np.ndarray, " subject"]:
     """Who is at risk at the first move, or at the first exit if nobody moves."""
-    stays = data.stays
-    since = np.where(opens(stays.subject), -np.inf, stays.entry)
-    since = np.maximum(since, watched_from(data)[stays.subject])
+    stays, since = data.stays, at_risk_since(data)
     watched = (since < stays.exit) & has_weight(data)[stays.subject]
     moves = watched & (stays.target != CENSORED)
     first = stays.exit[moves if moves.any() else watched].min(initial=np.inf)

@@ -129,3 +129,8 @@ def lagged(values: Float[Array, "slot ..."], first: float) -> Float[Array, "slot
 
     padding = [(1, -1, 0)] + [(0, 0, 0)] * (values.ndim - 1)
     return lax.pad(values, xp.asarray(first, values.dtype), padding)
+
+
+def next_slot(values: Float[Array, "slot replicate"]) -> Float[Array, "slot replicate"]:
+    """The value of the slot after, and 0 in the last."""
+    return xp.pad(values[1:], ((0, 1), (0, 0)))

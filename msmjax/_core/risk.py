@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
@@ -84,3 +85,8 @@ def without_rounding(variance: Array, largest: ArrayLike) -> Array:
     """0 for a variance that is only the rounding of terms up to `largest`. Its root would look like
     a standard error of 1e-9, and differ between the back ends."""
     return xp.where(variance <= 1e-13 * xp.asarray(largest), 0, variance)
+
+
+def exceeds_rounding(probability: Array, precision: np.dtype | type) -> Array:
+    """Whether a difference of two survival curves is more than their rounding."""
+    return probability > 64 * xp.finfo(precision).eps

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from msmjax._base.errors import DataError, counted, listed, warned
 from msmjax._data.histories import Histories
 from msmjax._data.options import spelled
+from msmjax._data.stays import opens
 
 Mask = Bool[np.ndarray, " subject"]
 # For each column, the subjects who lack it.
@@ -35,6 +36,13 @@ def has_weight(data: Histories) -> Mask:
 def watched_from(data: Histories) -> Float[np.ndarray, " subject"]:
     """When each subject came under observation; -inf if from the origin, and so at time 0 too."""
     return data.ranked.grid[data.ranked.recruited_slot]
+
+
+def at_risk_since(data: Histories) -> Float[np.ndarray, " stay"]:
+    """Each stay's entry or its subject's recruitment, whichever is later; see `watched_from`."""
+    stays = data.stays
+    entry = np.where(opens(stays.subject), -np.inf, stays.entry)
+    return np.maximum(entry, watched_from(data)[stays.subject])
 
 
 def complete_cases(data: Histories, lacking: Lacking) -> tuple[Histories, list[str]]:

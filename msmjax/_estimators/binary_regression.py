@@ -85,10 +85,8 @@ class BinaryRegression(Presmoother):
     def columns(self, problem: Regression) -> Float[Array, "stay feature"]:
         if self.features is None:
             return problem.regressors
-        # Padding has times of 0, where a feature such as the logarithm is not finite.
-        members = (problem.baseline != 0) | (problem.weights != 0).any(axis=1)
-        typical = problem.regressors[members.argmax()][None]
-        columns = self.features(xp.where(members[:, None], problem.regressors, typical))
+        members, times = problem.members_and_times()
+        columns = self.features(times)
         return xp.where(members.any(), columns.reshape(len(members), -1), 0)
 
     @classmethod

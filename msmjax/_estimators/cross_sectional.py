@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.primitives import rows, sum_into
-from msmjax._backend.scans import carry_forward, lagged
+from msmjax._backend.scans import carry_forward, lagged, next_slot
 from msmjax._core.graph import Graph
 from msmjax._core.risk import OnGrid, open_risk_set, product_limit, ratio, stay_weights
 from msmjax._core.sample import Query, Sample, Sampling, Weights
@@ -30,7 +30,7 @@ def _occupants(sample: Sample, state: int, since: Int[Array, " stay"], weights: 
     stays, size = sample.stays[state], sample.n_slots
     per_stay = stay_weights(weights, stays.subject, since < stays.exit_slot)
     exits = sum_into(size, stays.exit_slot, per_stay)
-    return xp.pad(open_risk_set(exits, sum_into(size, since, per_stay))[1:], ((0, 1), (0, 0)))
+    return next_slot(open_risk_set(exits, sum_into(size, since, per_stay)))
 
 
 class _CrossSectionalBase(Estimator):

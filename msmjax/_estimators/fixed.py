@@ -49,10 +49,7 @@ class FixedPresmoother(Presmoother):
                 f"lacks. Give it {wanted}one function for every model."
             )
         weights = problem.weights
-        members = (problem.baseline != 0) | (weights != 0).any(axis=1)
-        # Padding has times of 0, where the function may have no value or no derivative.
-        typical = problem.regressors[members.argmax()][None]
-        times = xp.where(members[:, None], problem.regressors, typical)
+        members, times = problem.members_and_times()
         values = xp.asarray(known(*times.T) if callable(known) else known, weights.dtype)
         if values.shape not in ((), members.shape):
             raise ValueError(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import tree_leaves
 from msmjax._backend.primitives import sum_into
+from msmjax._backend.scans import next_slot
 from msmjax._core.graph import Graph
 from msmjax._core.product_integral import Entries, product_integral
 from msmjax._core.risk import OnGrid, StateCounts, after, ratio, state_counts
@@ -58,7 +59,7 @@ def _censored_share(sample: Sample, counts: dict[int, StateCounts], state: int) 
         on_last_day = (stays.last & (stays.ending == ending)).astype(censored.dtype)[:, None]
         arrived = counts[origin].weights * on_last_day
         censored = censored + sum_into(sample.n_slots, stays.exit_slot, arrived)
-    remaining = xp.pad(counts[state].at_risk[1:], ((0, 1), (0, 0)))
+    remaining = next_slot(counts[state].at_risk)
     return ratio(censored, censored + remaining)
 
 

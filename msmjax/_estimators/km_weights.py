@@ -7,11 +7,11 @@ from jaxtyping import Bool, Float
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, field, tree_map
 from msmjax._backend.primitives import rows, sum_into
-from msmjax._backend.scans import carry_forward, lagged, running_product, running_sum
+from msmjax._backend.scans import carry_forward, lagged, next_slot, running_product, running_sum
 from msmjax._base.checks import check_choice
 from msmjax._base.choices import Denominator
 from msmjax._core.graph import Graph
-from msmjax._core.risk import OnGrid, PerStay, after, ratio, stay_weights
+from msmjax._core.risk import OnGrid, PerStay, after, exceeds_rounding, ratio, stay_weights
 from msmjax._core.sample import Query, Sample, Sampling, StateStays, Weights
 from msmjax._core.statistic import Status, regular
 from msmjax._estimators.base import Curves, Estimator, anyone_among, only_if
@@ -123,7 +123,7 @@ class KaplanMeierWeights(PresmoothableEstimator):
         p11 = ratio(rows(survival_z, query.slots), healthy_at_s)
         p13 = _capped(ratio(rows(weight_so_far[0], query.slots), healthy_at_s), 1 - p11)
         p23 = _capped(ratio(rows(weight_so_far[1], query.slots), ill_at_s), 1)
-        exists = ill_at_s[0] > 64 * xp.finfo(weights.dtype).eps
+        exists = exceeds_rounding(ill_at_s[0], weights.dtype)
         values = _assemble(times, query, weights, (p11, 1 - p11 - p13, p13), 1 - p23, exists)
         return Curves(values, status_0 | status_1 | status_2)
 
@@ -160,7 +160,7 @@ class Lin(Estimator):
             "ill by s": on_grid(ill, ever_ill - later),
         }
         at_risk = running_sum(exits, reverse=True)
-        remaining = tree_map(lambda x: xp.pad(x[1:], ((0, 1), (0, 0))), at_risk)
+        remaining = tree_map(next_slot, at_risk)
         left = on_grid(healthy, _flagged(first, healthy.ending > 0))
         died = on_grid(healthy, _flagged(first, times.direct_death))
         died += on_grid(ill, _flagged(ever_ill, ill.ending > 0))

@@ -1,10 +1,11 @@
 """The estimators and presmoothers by their short names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from msmjax._backend.active import Array, xp
 from msmjax._base.choices import MethodName
+from msmjax._core.sample import Sampling
 from msmjax._core.statistic import Statistic
 from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator, FunctionEstimator
@@ -146,6 +147,11 @@ def name_of(estimator: Estimator | Statistic) -> str:
 def suitable_methods(objection: Callable[[Estimator], str | None]) -> list[MethodName]:
     """The methods to which `objection`, which knows the data, has none."""
     return [name for name, make in METHODS.items() if objection(make()) is None]
+
+
+def worthwhile(methods: Sequence[MethodName], sampling: Sampling) -> list[MethodName]:
+    """The cross-sectional estimators add nothing unless subjects were recruited late."""
+    return [name for name in methods if sampling != "complete" or name not in ("cs", "cs-pl")]
 
 
 def refusal(estimator: Estimator, objection: Callable[[Estimator], str | None]) -> str | None:

@@ -91,6 +91,15 @@ class Regression(Module):
         columns = xp.stack(regressors, axis=1)
         return Regression(columns, response.astype(xp.int32), weights, baseline, model)
 
+    def members_and_times(self) -> tuple[Array, Float[Array, "stay regressor"]]:
+        """The rows that count, and the regressors with a member's times in the other rows.
+
+        Padding has times of 0, where a user's function may have no value or no derivative.
+        """
+        members = (self.baseline != 0) | (self.weights != 0).any(axis=1)
+        typical = self.regressors[members.argmax()][None]
+        return members, xp.where(members[:, None], self.regressors, typical)
+
 
 class Fitted(NamedTuple):
     probability: PerStay

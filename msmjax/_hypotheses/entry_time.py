@@ -9,7 +9,7 @@ from msmjax._backend.threads import on_host
 from msmjax._base.choices import CoxTies
 from msmjax._base.errors import counted
 from msmjax._data.histories import Histories
-from msmjax._data.people import how_many, people_of, watched_from
+from msmjax._data.people import at_risk_since, how_many, people_of
 from msmjax._data.stays import opens, subset
 from msmjax._hypotheses.regression_tests import Row, wald_test
 from msmjax._models.cox import CoxFit, CoxRows, fit_cox, score_residuals
@@ -40,7 +40,7 @@ def unknown_entries(data: Histories) -> list[str]:
 def entry_time_test(data: Histories, source: int, target: int, ties: CoxTies) -> Row:
     """A stay is at risk from its entry or from recruitment, whichever is later."""
     stays, first = data.stays, opens(data.stays.subject)
-    since = np.maximum(np.where(first, -np.inf, stays.entry), watched_from(data)[stays.subject])
+    since = at_risk_since(data)
     # A history that starts late does not say when its first state was entered.
     used = (stays.source == source) & (since < stays.exit) & ~(first & (stays.entry > 0))
     if data.weight is not None:

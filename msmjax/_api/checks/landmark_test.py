@@ -9,6 +9,7 @@ from msmjax._backend.sizes import padded
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
 from msmjax._data.people import people_of
+from msmjax._data.stays import closes, opens
 from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
 from msmjax._estimators.base import Estimator
 from msmjax._estimators.landmark import Landmark
@@ -37,7 +38,7 @@ def _subsample(cohort: Cohort, state: int, s: float) -> tuple[int, float]:
     members = members[sample.recruited_slot[members] <= start]
     if data.weight is not None:
         members = members[data.weight[members] > 0]
-    ends, people = stays.exit[np.diff(stays.subject, append=-1) != 0][members], people_of(data)
+    ends, people = stays.exit[closes(opens(stays.subject))][members], people_of(data)
     size = int(people[members].sum())
     if size < FEWEST_PEOPLE:
         return 0, s

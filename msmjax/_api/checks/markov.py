@@ -21,7 +21,7 @@ from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import how_many, people_of
 from msmjax._data.read import Source
-from msmjax._estimators.names import METHODS, name_of, suitable_methods
+from msmjax._estimators.names import METHODS, name_of, suitable_methods, worthwhile
 from msmjax._hypotheses.entry_time import entry_time_test, unknown_entries
 from msmjax._inference.groups import read_complete, within
 from msmjax._inference.options import DEFAULT_REPLICATES, Options
@@ -64,10 +64,8 @@ def _finding(row: pd.Series, groups: Sequence[str]) -> str:
 def _conclusion(frame: pd.DataFrame, data: Histories, options: Options) -> str:
     graph, groups = data.graph, list(frame.columns[: -len(_COLUMNS)])
     sampling = data.ranked.sampling
-    # The cross-sectional estimators add nothing unless subjects were recruited late.
-    needless = ("cs", "cs-pl") if sampling == "complete" else ()
     suitable = suitable_methods(lambda method: method.objection(graph, sampling))
-    methods = [name for name in suitable if name not in needless]
+    methods = worthwhile(suitable, sampling)
     markov = ", ".join(name for name in methods if METHODS[name]().markov)
     free = ", ".join(name for name in methods if not METHODS[name]().markov)
     if frame.empty:

@@ -19,7 +19,7 @@ from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.statistic import AtCells
 from msmjax._data.histories import CENSORED, Histories
 from msmjax._data.people import how_many
-from msmjax._data.stays import first_states
+from msmjax._data.stays import closes, first_states, opens
 from msmjax._estimators.gaps.base import GapEstimator, GapValues
 from msmjax._estimators.gaps.beran import MOST_PEOPLE, GapBeran, Pool
 from msmjax._estimators.gaps.conditional_km import GapConditionalKaplanMeier
@@ -61,10 +61,11 @@ class ObservedGaps:
         assert data.graph.illness_death is not None
         start, middle, end = data.graph.illness_death
         stays = data.stays
-        opening, closing = np.diff(stays.subject, prepend=-1), np.diff(stays.subject, append=-1)
-        source, target = stays.source[opening != 0], stays.target[opening != 0]
-        first = np.where(source == start, stays.exit[opening != 0], 0)
-        total, complete = stays.exit[closing != 0], stays.target[closing != 0] == end
+        opening = opens(stays.subject)
+        closing = closes(opening)
+        source, target = stays.source[opening], stays.target[opening]
+        first = np.where(source == start, stays.exit[opening], 0)
+        total, complete = stays.exit[closing], stays.target[closing] == end
         seen = (source == middle) | (target != CENSORED)
         second = (total - first)[seen]
         return ObservedGaps(first[seen], second, complete[seen], total.max(), not complete.all())

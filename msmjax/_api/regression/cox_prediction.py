@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmjax._api.assemble import counts
+from msmjax._api.assemble import counts, is_alarming
 from msmjax._api.engine import run
 from msmjax._api.estimand import Estimand
 from msmjax._api.regression.cox_findings import (
@@ -55,7 +55,6 @@ _DEGENERATE = {
     FitStatus.CONSTANT_REGRESSOR: "a term that is constant or collinear (it kept its estimate)",
     FitStatus.NOT_CONVERGED: "no convergence (the limits come from the other replicates)",
 }
-_ALARMING_SHARE = 0.05
 
 
 def _entry_times(graph: Graph, s: float, entered: float | None) -> Instants:
@@ -83,7 +82,7 @@ def _notes(status: np.ndarray, estimate: np.ndarray) -> list[str]:
     for flag, text in _DEGENERATE.items():
         if met := np.count_nonzero(status[1:] & flag):
             notes.append(f"{met:,} of {n_boot:,} refits met {text}.")
-            if met > _ALARMING_SHARE * n_boot or flag == FitStatus.NOT_CONVERGED:
+            if is_alarming(int(met), n_boot, flag):
                 warn(notes[-1], FitWarning)
     if np.isnan(estimate).any():
         notes.append(

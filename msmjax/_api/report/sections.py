@@ -19,7 +19,7 @@ from msmjax._base.choices import MethodName
 from msmjax._base.errors import DataError, DataWarning
 from msmjax._data.histories import Histories
 from msmjax._data.people import how_many
-from msmjax._estimators.names import as_estimator, suitable_methods
+from msmjax._estimators.names import as_estimator, suitable_methods, worthwhile
 from msmjax._inference.cohort import Instants
 from msmjax._inference.groups import split
 from msmjax._inference.options import Options
@@ -148,10 +148,8 @@ def comparison(request: Request) -> list[str]:
     # No method steps anywhere but at an observed time.
     observed = np.asarray(sample.grid)
     steps = thinned(observed[(observed > s) & (observed <= end)], _MOST_STEPS)
-    # Without truncation the cross-sectional estimators add nothing.
-    needless = ("cs", "cs-pl") if sample.sampling == "complete" else ()
     suitable = suitable_methods(lambda method: method.objection_to(sample))
-    names = [name for name in suitable if name not in needless]
+    names = worthwhile(suitable, sample.sampling)
     frame = _estimates_by(names, request, np.union1d([s, *steps], request.times))
     drawn = frame[frame["time"] <= max(end, s)]
     figure = plot_curves(drawn, "Estimates by method", TransitionCurves.chart, ["method", "s"])

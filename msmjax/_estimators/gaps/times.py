@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Int
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module
 from msmjax._backend.primitives import rows, sum_into, updated
-from msmjax._backend.scans import lagged, running_max, running_product, running_sum
+from msmjax._backend.scans import lagged, next_slot, running_max, running_product, running_sum
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.risk import OnGrid, product_limit, ratio, stay_weights
 from msmjax._core.sample import Sample, Weights
@@ -123,7 +123,7 @@ def inverse_uncensored(ends: Ends, n_slots: int, weights: Weights, *, events_fir
     With `events_first`, tied events have left its risk set before the censorings.
     """
     censored, events = ends.counts(n_slots, weights)
-    later = xp.pad(running_sum(censored + events, reverse=True)[1:], ((0, 1), (0, 0)))
+    later = next_slot(running_sum(censored + events, reverse=True))
     # A sum and not a difference, so that tiny kernel weights keep their digits.
     staying = later if events_first else later + events
     return running_product(ratio(staying + censored, staying))

@@ -21,7 +21,7 @@ from msmjax._backend.scans import one_kernel
 from msmjax._backend.sizes import Plan, padded, plan_scan, reserve
 from msmjax._backend.threads import n_workers, on_each_device
 from msmjax._base.checks import as_bytes
-from msmjax._core.risk import ratio
+from msmjax._core.risk import exceeds_rounding, ratio
 from msmjax._core.sample import Query, Sample
 from msmjax._core.smoothing import kernel_weights
 from msmjax._estimators.km_weights import KaplanMeierWeights
@@ -97,7 +97,7 @@ def scan_weighted(
         return sojourn * xp.where(is_total, 1, stays), total * xp.where(is_total, stays, 1)
 
     sojourn, total = fori_loop(bounds[0], bounds[1], move, (zero + 1, zero + 1))
-    exists = (ill_at_s > 0) & (total - sojourn > 64 * xp.finfo(zero.dtype).eps)
+    exists = (ill_at_s > 0) & exceeds_rounding(total - sojourn, zero.dtype)
     first_row = xp.where(healthy_at_s > 0, ratio(zero + 1, sojourn), xp.nan)
     second_row = xp.where(exists, 1 / (total - sojourn), xp.nan)
 

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import tree_map
 from msmjax._backend.primitives import fori_loop
+from msmjax._core.risk import exceeds_rounding
 from msmjax._inference.fast.refit import Anchors, Counts, refit, row_at, sigmoid
 
 Lanes = Float[Array, " replicate"]
@@ -72,7 +73,7 @@ def _step_products(event: Events, state: _State, w: Lanes, expected: Lanes) -> t
 def _start_weights(state: _State) -> _State:
     (healthy, alive), (sojourn, total, *_) = state.sizes, state.curves
     ill_at_s, zero = total - sojourn, xp.zeros_like(total)
-    exists = (alive > healthy) & (ill_at_s > 64 * xp.finfo(total.dtype).eps)
+    exists = (alive > healthy) & exceeds_rounding(ill_at_s, total.dtype)
     scales = xp.where(healthy > 0, 1 / sojourn, xp.nan), xp.where(exists, 1 / ill_at_s, xp.nan)
     return state._replace(curves=(sojourn, total, zero, zero), shares=(zero,) * 2, scales=scales)
 

@@ -17,7 +17,7 @@ from msmjax._backend.programs import UNSPLIT, WIDE, Program, compiled
 from msmjax._backend.scans import loop
 from msmjax._core.graph import ILLNESS_DEATH, Graph
 from msmjax._core.paths import Paths, each_step
-from msmjax._core.risk import ratio
+from msmjax._core.risk import exceeds_rounding, ratio
 from msmjax._core.statistic import Statistic, Status
 from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.km_weights import KaplanMeierWeights
@@ -136,7 +136,7 @@ def _km_weights(method: KaplanMeierWeights, exits: BothExits, marks: Marks, aske
     left_by_s = first.time[:, None] <= asked[None, :, :1]
     row_1 = ~left_by_s.all(axis=2, keepdims=True)
     row_2 = (left_by_s & (second.time[:, None] > asked[None, :, :1])).any(axis=2, keepdims=True)
-    row_2 &= ill_at_s > 64 * xp.finfo(float).eps
+    row_2 &= exceeds_rounding(ill_at_s, float)
     values = [xp.where(row_1, p, xp.nan) for p in (p11, 1 - p11 - p13, p13)]
     return values + [xp.where(row_2, p, xp.nan) for p in (1 - p23, p23)], status
 
