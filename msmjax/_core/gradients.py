@@ -12,7 +12,7 @@ from msmjax._backend.active import Array, xp
 from msmjax._backend.primitives import associative_scan, rows, sum_into
 from msmjax._backend.scans import running_sum
 from msmjax._core.graph import Edge
-from msmjax._core.product_integral import step_matrices
+from msmjax._core.product_integral import products_before, step_matrices
 from msmjax._core.risk import StateCounts, after, ratio
 from msmjax._core.sample import Sample, WeightedPeriods
 from msmjax._core.statistic import Gradient
@@ -55,7 +55,7 @@ def through_product(
     if not hazards:
         return {(h, h): xp.zeros((len(sample.weight), n_points)) for h in origins}
     steps, identity = step_matrices(graph, hazards)[..., 0], xp.eye(graph.size)[None]
-    before = xp.concatenate([identity, associative_scan(xp.matmul, steps)[:-1]])
+    before = products_before(steps)
 
     def joined(late: tuple[Array, Array], early: tuple[Array, Array]) -> tuple[Array, Array]:
         return early[0] @ late[0], early[1] + early[0] @ late[1]

@@ -82,6 +82,12 @@ def _associative(graph: Graph, pairs: list[Edge], hazards: Entries) -> Entries:
     return {(h, j): products[:, h, j] for h, j in pairs}
 
 
+def products_before(steps: Float[Array, "slot from to"]) -> Float[Array, "slot from to"]:
+    """For one replicate, the product of the steps before each slot."""
+    identity = xp.eye(steps.shape[1], dtype=steps.dtype)[None]
+    return xp.concatenate([identity, associative_scan(xp.matmul, steps)[:-1]])
+
+
 def greenwood(
     graph: Graph, hazards: Entries, at_risk: dict[int, OnGrid], starts: Sequence[int]
 ) -> Entries:
@@ -125,7 +131,7 @@ def _at_once(steps: Array, inverse_sizes: Array, origins: Array) -> Float[Array,
         return early[0] @ late[0], late[0].mT @ early[1] @ late[0] + late[1]
 
     identity = xp.eye(steps.shape[1], dtype=steps.dtype)[None]
-    before = xp.concatenate([identity, associative_scan(xp.matmul, steps)[:-1]])
+    before = products_before(steps)
 
     def from_state(origin: Array) -> Float[Array, "slot to"]:
         flows = (before[:, origin.argmax()] ** 2 * inverse_sizes)[:, :, None] * steps

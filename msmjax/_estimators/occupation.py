@@ -40,13 +40,8 @@ class Occupied(Statistic[WithOrigin]):
     def prepare(self, sample: Sample) -> WithOrigin:
         return *self.transitions.prepare(sample), sample if self.origin is None else None
 
-    def _shares(self, initial: Sample, weights: Weights) -> dict[int, Shares]:
-        sizes = _initial_sizes(initial, weights)[1]
-        total = reduce(xp.add, sizes.values())
-        return {h: xp.where(total == 0, xp.nan, ratio(size, total)) for h, size in sizes.items()}
-
     def _mixed(
-        self, values: AtTimes, fixed: float, initial: Sample | None, weights: Weights
+        self, values: AtTimes, fixed: float, sizes: dict[int, Shares] | None = None
     ) -> list[Array]:
         """The rows by their initial shares. A state with no row has the value `fixed` in itself."""
         zeros = xp.zeros_like(next(iter(values.values())))
@@ -56,31 +51,33 @@ class Occupied(Statistic[WithOrigin]):
 
         if self.origin is not None:
             return [entry(self.origin, j) for j in self.states]
-        assert initial is not None
+        assert sizes is not None
+        total = reduce(xp.add, sizes.values())
+        shares = [(h, xp.where(total == 0, xp.nan, ratio(n, total))) for h, n in sizes.items()]
         # The row of a state in which nobody starts may be undefined.
-        shares = self._shares(initial, weights).items()
         parts = [[p * xp.where(p == 0, 0, entry(h, j)) for h, p in shares] for j in self.states]
         return [sum(part, zeros) for part in parts]
 
     def values(self, data: WithOrigin, weights: Weights) -> Values:
         values, status = self.transitions.estimator.curves(*data[:2], weights)
-        return Values(self._mixed(values, 1, data[2], weights), status)
+        sizes = None if data[2] is None else _initial_sizes(data[2], weights)[1]
+        return Values(self._mixed(values, 1, sizes), status)
 
     def variance(self, data: WithOrigin, counts: Weights) -> list[Curve]:
         assert self.origin is not None
         variances = self.transitions.estimator.variance(*data[:2], counts)
-        return self._mixed(variances, 0, data[2], counts)
+        return self._mixed(variances, 0)
 
     def gradient(self, data: WithOrigin, weights: Weights, points: Array) -> list[Gradient]:
         (sample, query, initial), estimator = data, self.transitions.estimator
         found = estimator.gradient(sample, query, weights, at_slots(sample, query.slots[points]))
-        gradients = self._mixed(found, 0, initial, weights)
         if initial is None:
-            return gradients
+            return self._mixed(found, 0)
+        first, sizes = _initial_sizes(initial, weights)
+        gradients = self._mixed(found, 0, sizes)
         # A subject in the initial shares also draws the mixture towards the row of its state.
         values = estimator.curves(sample, query, weights).values
-        mixed = self._mixed(values, 1, initial, weights)
-        (first, sizes) = _initial_sizes(initial, weights)
+        mixed = self._mixed(values, 1, sizes)
         for h in sizes:
             periods = initial.periods(h)
             there = (initial.watched_from(h) < first[0]) & (first[0] <= periods.exit_slot)

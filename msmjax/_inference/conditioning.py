@@ -9,6 +9,7 @@ from msmjax._backend.active import Array, computing
 from msmjax._base.checks import as_numbers, check_bandwidth, check_choice
 from msmjax._base.errors import DataError, RangeWarning, listed, warn
 from msmjax._core.smoothing import KERNELS, kernel_weights, plug_in_bandwidth
+from msmjax._core.statistic import Statistic
 from msmjax._estimators.conditional import Conditional
 from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.groups import describe
@@ -72,13 +73,17 @@ def kernel_bandwidth(cohort: Cohort) -> float:
         return float(width)
 
 
+def conditional_at(statistic: Statistic, cohort: Cohort, at: Array) -> Conditional:
+    """The statistic at these values of the covariate, with the cohort's kernel and bandwidth."""
+    name, width, options = given_covariate(cohort)[0], np.asarray(cohort.bandwidth), cohort.options
+    return Conditional(statistic, name, at, width, options.kernel, options.local_linear)
+
+
 def conditioned(task: Task, cohort: Cohort, given: Labels) -> Task:
     """The task at one value of the covariate; without `given`, as it is."""
     if not given:
         return task
-    (name,), at, options = given, np.array([value_of(given)]), cohort.options
-    width = np.asarray(cohort.bandwidth)
-    statistic = Conditional(task.statistic, name, at, width, options.kernel, options.local_linear)
+    statistic = conditional_at(task.statistic, cohort, np.array([value_of(given)]))
     with np.errstate(over="ignore"):
         return Task(statistic, (task.data, statistic.distances(cohort.sample)), task.resampler)
 

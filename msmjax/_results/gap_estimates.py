@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 import pandas as pd
 
+from msmjax._base.checks import check_choice
 from msmjax._base.choices import GapPlotStyle
 from msmjax._results.curve_plots import Chart, caption, parts, plot_curves
 from msmjax._results.estimates import Estimates
@@ -104,9 +105,8 @@ class GapEstimates(Estimates):
         """
         chart, frame, n_x, n_y = self._chart, self._frame, self._distinct("x"), self._distinct("y")
         axes = [name for name in ("y", "x", chart.given) if name in frame]
-        styles = get_args(GapPlotStyle)
-        if style not in (None, *styles):
-            raise ValueError(f"style={style!r} is unknown. Use one of {', '.join(styles)}.")
+        if style is not None:
+            check_choice("style", style, get_args(GapPlotStyle))
         if along not in (None, *axes):
             raise ValueError(f"along={along!r} must be one of {', '.join(map(str, axes))}.")
         if style is None:

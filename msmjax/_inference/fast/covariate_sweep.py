@@ -20,7 +20,7 @@ from msmjax._estimators.landmark import Landmark
 from msmjax._estimators.transitions import Located, Transitions
 from msmjax._inference.bootstrap import Replicates, bootstrap
 from msmjax._inference.cohort import Cohort
-from msmjax._inference.conditioning import given_covariate, value_of
+from msmjax._inference.conditioning import conditional_at, given_covariate, value_of
 from msmjax._inference.fast import covariate_scan
 from msmjax._inference.intervals import Inference, with_intervals
 from msmjax._inference.options import Options
@@ -184,10 +184,8 @@ def sweep(
         return []
 
     def replicates(task: Task, cohort: Cohort, some: Array) -> Replicates:
-        (name, covariate), width = given_covariate(cohort), np.asarray(cohort.bandwidth)
-        conditional = Conditional(
-            task.statistic, name, padded(some, at_once), width, options.kernel, options.local_linear
-        )
+        covariate = given_covariate(cohort)[1]
+        conditional = conditional_at(task.statistic, cohort, padded(some, at_once))
         statistic = AlongCovariate(conditional, np.asarray(len(some)))
         along = Task(statistic, (task.data, covariate), task.resampler)
         plan = along.plan(options, max(1, at_once * stride / len(covariate)))
