@@ -8,12 +8,15 @@ from ._api.checks.per_subject import influence as influence
 from ._api.checks.presmoothing import check_presmoothing as check_presmoothing
 from ._api.checks.pseudo import pseudo_values as pseudo_values
 from ._api.checks.what_if import sensitivity as sensitivity
+from ._api.compare import compare as compare
 from ._api.gaps.distribution import gap_distribution as gap_distribution
 from ._api.length_of_stay import excess_stay as excess_stay
 from ._api.length_of_stay import time_in_state as time_in_state
 from ._api.occupation import cumulative_incidence as cumulative_incidence
 from ._api.occupation import state_occupation as state_occupation
+from ._api.own_statistic import bootstrap as bootstrap
 from ._api.own_statistic import estimate as estimate
+from ._api.performance import performance as performance
 from ._api.regression.cox_model import CoxModel as CoxModel
 from ._api.regression.cox_model import cox as cox
 from ._api.regression.markov_model import homogeneous_markov as homogeneous_markov
@@ -21,6 +24,7 @@ from ._api.regression.markov_result import MarkovModel as MarkovModel
 from ._api.report.assemble import report as report
 from ._api.simulation import run_study as run_study
 from ._api.simulation import simulate as simulate
+from ._api.time_to_state import time_to_state as time_to_state
 from ._api.transitions import cumulative_hazards as cumulative_hazards
 from ._api.transitions import transition_probabilities as transition_probabilities
 from ._base.errors import DataError as DataError

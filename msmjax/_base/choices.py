@@ -6,6 +6,8 @@ Backend = Literal["auto", "numpy", "jax"]
 Missing = Literal["error", "drop"]
 Precision = Literal["float64", "float32"]
 StandardError = Literal["auto", "plug-in", "influence", "bootstrap", "none"]
+Resampling = Literal["ordinary", "wild"]
+GroupTest = Literal["log-rank", "gray", "curves"]
 Transform = Literal["linear", "log", "log-log", "cloglog"]
 IntervalKind = Literal["auto", Transform, "percentile", "basic", "bca"]
 Kernel = Literal["gaussian", "epanechnikov", "biweight", "triweight", "box"]
@@ -35,3 +37,4 @@ GapPlotStyle = Literal["curves", "contour", "heatmap"]
 StudyStatistic = Literal[
     "bias", "variance", "mse", "l1", "undefined", "efficiency", "coverage", "width"
 ]
+StudyPlot = Literal["curves", "zip", "lollipop", "nested-loop", "trend"]

@@ -1,8 +1,8 @@
 """What every scenario is."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from msmjax._core.paths import Paths
 from msmjax._core.sample import require_x64
 
 TrueMatrices = Float[Array, "time from to"]
+Clock = Literal["forward", "reset"]
 Tree = TypeVar("Tree")
 
 
@@ -35,6 +36,15 @@ class Scenario(eqx.Module):
         """The possible moves, as pairs of positions in `states`."""
         return ILLNESS_DEATH.edges
 
+    @property
+    def categories(self) -> Mapping[str, tuple[Hashable, ...]]:
+        """The labels of the covariates that `draw` gives as positions, counted from 0."""
+        return {}
+
+    def check(self) -> None:
+        """Refuse what cannot be drawn. `simulate` and `run_study` call it before any work."""
+        return
+
     @abstractmethod
     def draw(self, key: Key[Array, ""], n: int) -> Paths:
         """One data set of `n` subjects. It runs under `jit` and `vmap`."""
@@ -51,6 +61,11 @@ class Scenario(eqx.Module):
     ) -> Float[Array, "x y"]:
         """The true joint distribution of the two gap times, given a covariate if one is named."""
         raise NotImplementedError(f"{type(self).__name__} has no true gap-time distribution.")
+
+    def log_hazard_ratios(self, clock: Clock) -> Mapping[tuple[Edge, str], Float[ArrayLike, ""]]:
+        """The true coefficients, by move and term, of a Cox model on this clock that has all of
+        the move's terms. A move whose hazards are not known to be proportional is left out."""
+        return {}
 
 
 def _pairs(edges: Sequence[Sequence[int]]) -> tuple[Edge, ...]:
