@@ -8,6 +8,7 @@ from msmjax.scenarios._gap_times import CovariateGapTimes, GapTimes
 from msmjax.scenarios._graphs import Markov, SemiMarkov
 from msmjax.scenarios._illness_death import CopulaIllnessDeath, LatentTimes, OnsetDependent
 from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, Weibull
+from msmjax.scenarios._trial import Trial
 from msmjax.scenarios.regression import CoxMarkov, HomogeneousMarkov, TimeDependentCox
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "Scenario",
     "SemiMarkov",
     "TimeDependentCox",
+    "Trial",
     "Uniform",
     "Weibull",
 ]

@@ -67,6 +67,11 @@ class Scenario(eqx.Module):
         the move's terms. A move whose hazards are not known to be proportional is left out."""
         return {}
 
+    def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
+        """The true rate of each move, with all covariates at 0 and in a trial's first arm. It is
+        empty unless every hazard is constant."""
+        return {}
+
 
 def _pairs(edges: Sequence[Sequence[int]]) -> tuple[Edge, ...]:
     return tuple((source, target) for source, target in edges)

@@ -1,6 +1,6 @@
 """Cross-sectional sampling: only those still in the process at their time of recruitment."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import equinox as eqx
 import jax
@@ -69,6 +69,13 @@ class PrevalentCohort(Scenario):
     @property
     def edges(self) -> tuple[Edge, ...]:
         return self.population.edges
+
+    @property
+    def categories(self) -> Mapping[str, tuple[Hashable, ...]]:
+        return self.population.categories
+
+    def check(self) -> None:
+        self.population.check()
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> TrueMatrices:
         return self.population.truth(s, times)
