@@ -1,13 +1,15 @@
 """Confidence intervals. Every result takes its own from `with_intervals`."""
 
+import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
-from msmjax._backend.active import Array
-from msmjax._base.choices import Scale
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import ndtr
+from msmjax._base.choices import Scale, Transform
 from msmjax._core.statistic import Status
 from msmjax._inference.options import Options
 from msmjax._inference.task import ByCurve
@@ -17,16 +19,27 @@ _RANGES: dict[Scale, tuple[float, float]] = {
     "positive": (0, np.inf),
     "real": (-np.inf, np.inf),
 }
+# Differences below this are rounding, not sampling variation.
+ROUNDING = 1e-12
 
 
-def _normal_limits(estimate: Array, std_error: Array, ci: str, level: float) -> tuple[Array, Array]:
+def p_values(estimate: Array, std_error: Array) -> Array:
+    """Two-sided Wald tests of 0; NaN where the error is 0 or unknown. On the host, or traced."""
+    if isinstance(estimate, np.ndarray) and isinstance(std_error, np.ndarray):
+        z = abs(estimate) / np.where(std_error > ROUNDING, std_error, np.nan)
+        # SciPy takes longer to import than an everyday call takes.
+        with np.errstate(invalid="ignore"):
+            return np.vectorize(math.erfc, [float])(z / math.sqrt(2))
+    return 2 * ndtr(-abs(estimate) / xp.where(std_error > ROUNDING, std_error, xp.nan))
+
+
+def _normal_limits(estimate: Array, margin: Array, ci: str) -> tuple[Array, Array]:
     """Limits that are symmetric on the scale `ci`; linear ones where that scale is undefined."""
-    margin = NormalDist().inv_cdf((1 + level) / 2) * std_error
     linear = estimate - margin, estimate + margin
     if ci == "linear":
         return linear
     if ci == "cloglog":
-        lower, upper = _normal_limits(1 - estimate, std_error, "log-log", level)
+        lower, upper = _normal_limits(1 - estimate, margin, "log-log")
         return 1 - upper, 1 - lower
     inside = (estimate > 0) & (margin > 0) & ((estimate < 1) | (ci == "log"))
     p = np.where(inside, estimate, 0.5)
@@ -39,6 +52,18 @@ def _normal_limits(estimate: Array, std_error: Array, ci: str, level: float) -> 
             factor = np.exp(-margin / p / log_p)
             lower, upper = np.exp(log_p * factor), np.exp(log_p / factor)
     return np.where(inside, lower, linear[0]), np.where(inside, upper, linear[1])
+
+
+def _band(estimate: Array, margin: Array, scale: Scale, options: Options) -> tuple[Array, Array]:
+    """The wild bootstrap's band is on the scale of its intervals, and any other is linear."""
+    low, high = estimate - margin, estimate + margin
+    if not options.is_wild or options.ci not in get_args(Transform):
+        return low, high
+    lower, upper = _normal_limits(estimate, margin, options.ci)
+    # An estimate that lies within the margin of an end of its range rests on a few events. No
+    # transform makes it normal that far into the tail, so the band reaches that end.
+    least, most = _RANGES[scale]
+    return np.where(low <= least, low, lower), np.where(high >= most, high, upper)
 
 
 def with_intervals(
@@ -63,11 +88,13 @@ def with_intervals(
     elif options.ci == "basic":
         upper, lower = (2 * estimate - quantile for quantile in quantiles)
     else:
-        lower, upper = _normal_limits(estimate, std_error, options.ci, options.level)
+        margin = NormalDist().inv_cdf((1 + options.level) / 2) * std_error
+        lower, upper = _normal_limits(estimate, margin, options.ci)
     ends = {"lower": lower, "upper": upper}
     if band_width is not None:
-        margin = band_width * std_error
-        ends |= {"band_lower": estimate - margin, "band_upper": estimate + margin}
+        ends["band_lower"], ends["band_upper"] = _band(
+            estimate, band_width * std_error, scale, options
+        )
     # An end is cut to what the quantity can be, unless the estimate itself lies outside.
     least, most = np.minimum(estimate, _RANGES[scale][0]), np.maximum(estimate, _RANGES[scale][1])
     cut = {name: np.clip(end, least, most) for name, end in ends.items()}

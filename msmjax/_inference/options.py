@@ -32,6 +32,8 @@ class Options:
     ci: choices.IntervalKind = "auto"
     level: float = 0.95
     band: bool = False
+    cluster: str | None = None
+    resampling: choices.Resampling = "ordinary"
     n_boot: int | None = None
     seed: int = 0
     chunk_size: int | None = None
@@ -49,6 +51,9 @@ class Options:
         check_choice("backend", self.backend, get_args(choices.Backend))
         check_choice("ci", self.ci, ("auto", *_TRANSFORMS["probability"], *_FROM_REPLICATES))
         check_choice("precision", self.precision, get_args(choices.Precision))
+        check_choice("resampling", self.resampling, get_args(choices.Resampling))
+        if not isinstance(self.cluster, str | None):
+            raise ValueError("cluster must be the name of one column, such as 'centre'.")
         check_level(self.level)
         check_integer("seed", self.seed, 0)
         as_bytes(self.max_memory)
@@ -57,15 +62,21 @@ class Options:
         if self.chunk_size is not None:
             check_integer("chunk_size", self.chunk_size, 1, limits.MAX_REPLICATES)
 
+    @property
+    def is_wild(self) -> bool:
+        return self.resampling == "wild"
+
     def resolved(self, *, scale: choices.Scale, has_formula: bool, weighted: bool) -> "Options":
         """These options with every "auto" settled, or an error if they contradict each other."""
         by_kind = {f"ci={self.ci!r}": self.ci in _FROM_REPLICATES}
         asked = {"n_boot": self.n_boot is not None, **by_kind, "band": self.band}
+        asked["resampling='wild'"] = self.is_wild
         needs_replicates = [name for name, is_asked in asked.items() if is_asked]
         se: choices.StandardError | None = None if self.se == "none" else self.se
+        clustered = self.cluster is not None
         if se == "auto":
             without: choices.StandardError = (
-                "influence" if weighted else "plug-in" if has_formula else "bootstrap"
+                "influence" if weighted or clustered else "plug-in" if has_formula else "bootstrap"
             )
             se = "bootstrap" if needs_replicates else without
         if se != "bootstrap" and needs_replicates:
@@ -73,12 +84,18 @@ class Options:
                 f"{needs_replicates[0]} needs the bootstrap, but se={se!r}. "
                 "Leave it out, or use se='bootstrap'."
             )
-        if se == "plug-in" and (weighted or not has_formula):
+        if se == "plug-in" and (weighted or clustered or not has_formula):
             why = "under sampling weights" if weighted else "for this estimate"
+            why = "for clusters" if clustered else why
             raise ValueError(f"There is no plug-in error {why}. Use se='influence' or 'bootstrap'.")
+        if self.is_wild and self.ci == "bca":
+            raise ValueError(
+                "ci='bca' corrects for skewness, which wild replicates do not have. "
+                "Leave out ci, or use resampling='ordinary'."
+            )
         ci = self.ci
         if ci == "auto":
-            ci = "percentile" if se == "bootstrap" else _TRANSFORMS[scale][0]
+            ci = "percentile" if se == "bootstrap" and not self.is_wild else _TRANSFORMS[scale][0]
         if ci not in _FROM_REPLICATES + _TRANSFORMS[scale]:
             raise ValueError(
                 f"ci={ci!r} does not suit the range of this estimate. "
@@ -92,5 +109,7 @@ class Options:
             return "no standard errors"
         source = f"{self.se} standard errors"
         if self.se == "bootstrap":
-            source = f"{self.n_boot:,} bootstrap replicates, seed {self.seed}"
+            source = (
+                f"{self.n_boot:,} {'wild ' * self.is_wild}bootstrap replicates, seed {self.seed}"
+            )
         return f"{100 * self.level:g}% {self.ci} limits from {source}"

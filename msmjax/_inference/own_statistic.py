@@ -1,12 +1,16 @@
-"""The values of a user's own statistic: how many there are, and what they are called."""
+"""A user's own statistic or function: what it reads, and how many values it has, by what names."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, wraps
 from typing import get_args
 
 import pandas as pd
+from jaxtyping import Float
 
-from msmjax._backend.active import xp
+from msmjax._backend.active import Array, xp
+from msmjax._backend.module import field
 from msmjax._base.checks import check_choice
 from msmjax._base.choices import Scale
 from msmjax._base.errors import listed
@@ -15,6 +19,81 @@ from msmjax._core.statistic import Statistic
 from msmjax._estimators.names import name_of
 
 _TAKEN = ("estimate", "std_error", "lower", "upper", "versus", "id", "influence", "method", "n")
+# (sample, weights) to a number, a vector or a dict of numbers.
+OwnFunction = Callable[..., object]
+
+
+def _as_vector(found: object) -> Float[Array, " value"]:
+    named, values = (True, found.values()) if isinstance(found, Mapping) else (False, [found])
+    try:
+        parts = [xp.asarray(x, float) for x in values]
+    except (TypeError, ValueError):
+        parts = []
+    if not parts or any(x.size != 1 if named else x.ndim > 1 or not x.size for x in parts):
+        shapes = listed([x.shape for x in parts])
+        what = f"values of shape {shapes}" if parts else f"this {type(found).__name__}"
+        raise ValueError(
+            f"The function must return a number, a vector or a dict of numbers, not {what}."
+        )
+    return xp.concatenate([x.ravel() for x in parts])
+
+
+class FunctionStatistic(Statistic[Sample]):
+    """A user's function of a sample and weights. `of` finds its labels and its covariates."""
+
+    function: OwnFunction = field(static=True)
+    # The keys of the dict that it returns, if it returns one.
+    names: tuple[Hashable, ...] = field(static=True, default=())
+    # The covariates on which its values depend, and the others, which a sample need not have.
+    read: tuple[str, ...] = field(static=True, default=())
+    unread: tuple[str, ...] = field(static=True, default=())
+
+    @staticmethod
+    def of(function: OwnFunction, sample: Sample) -> "FunctionStatistic":
+        """`sample` has every covariate on offer. Only its shapes are used."""
+        import jax
+        from jax.interpreters.partial_eval import dce_jaxpr
+
+        if not callable(function):
+            raise ValueError(f"{function!r} is not a function of (sample, weights).")
+        offered, names = sorted(sample.covariates), list[Hashable]()
+
+        def traced(columns: list[Array], own: Sample) -> Array:
+            own = replace(own, covariates=dict(zip(offered, columns, strict=True)))
+            found = function(own, own.weight)
+            names.extend(found if isinstance(found, Mapping) else ())
+            return _as_vector(found)
+
+        errors = jax.errors
+        try:
+            program = jax.make_jaxpr(traced)([sample.covariates[x] for x in offered], sample)
+        except (errors.JAXTypeError, errors.JAXIndexError) as error:
+            raise ValueError(
+                "JAX cannot trace the function, which sees no actual values while it is compiled. "
+                "Use jax.numpy in place of NumPy, pandas and float(), jnp.where in place of `if`, "
+                "and weights * mask in place of x[mask]. "
+                f"JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        except KeyError as error:
+            error.add_note(f"The numeric covariates are: {listed(offered, 20) or 'none'}.")
+            raise
+        used = dce_jaxpr(program.jaxpr, [True])[1]
+        read = tuple(name for name, is_used in zip(offered, used, strict=False) if is_used)
+        unread = tuple(name for name in offered if name not in read)
+        # A new object is compiled anew, and so sees the variables around the function as they are.
+        return FunctionStatistic(wraps(function)(partial(function)), tuple(names), read, unread)
+
+    @property
+    def covariates(self) -> Sequence[str]:  # type: ignore[override]
+        return self.read
+
+    def labels(self) -> Mapping[str, Sequence[Hashable]]:
+        return {"name": self.names} if self.names else {}
+
+    def __call__(self, sample: Sample, weights: Float[Array, " subject"]) -> Array:
+        columns = dict.fromkeys(self.unread, xp.full(len(weights), xp.nan)) | sample.covariates
+        sample = replace(sample, covariates=dict(sorted(columns.items())))
+        return _as_vector(self.function(sample, weights))
 
 
 def covariates_read(statistic: Statistic) -> Sequence[str]:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from msmjax._backend.active import Array
 from msmjax._backend.threads import in_threads
 from msmjax._inference.bootstrap import Replicates
+from msmjax._inference.intervals import ROUNDING
 from msmjax._inference.options import Options
 
 Resampled = Float[np.ndarray, "cell replicate"]
@@ -17,8 +18,6 @@ Resampled = Float[np.ndarray, "cell replicate"]
 _RUN = 256
 PerCell = Float[np.ndarray, " cell"]
 _VALUES_IN_CACHE = 200_000
-# Differences below this are rounding, not sampling variation.
-_ROUNDING = 1e-12
 
 
 def _interpolate(
@@ -102,7 +101,7 @@ def _bca_levels(values: Resampled, estimate: PerCell, acceleration: PerCell, tai
 
     gap = values - estimate[:, None]
     defined = np.maximum((~np.isnan(gap)).sum(axis=1), 1)
-    below = (gap < -_ROUNDING).sum(axis=1) + (np.abs(gap) <= _ROUNDING).sum(axis=1) / 2
+    below = (gap < -ROUNDING).sum(axis=1) + (np.abs(gap) <= ROUNDING).sum(axis=1) / 2
     bias = ndtri(np.clip(below, 0.5, defined - 0.5) / defined)[:, None]
     shifted = bias + ndtri([[tail, 1 - tail]])
     return ndtr(bias + shifted / np.maximum(1 - acceleration[:, None] * shifted, 1e-12))
@@ -143,7 +142,7 @@ def summarise(
         by_curve = []
         for curve in np.unique(cells // n_points) if missing is not None or options.band else ():
             on_curve = (cells // n_points == curve) & ~np.isnan(estimate[cells])
-            varies = on_curve & (std_error > _ROUNDING)
+            varies = on_curve & (std_error > ROUNDING)
             lost = False if missing is None else missing[on_curve].any(axis=0)
             gap = np.abs(values[varies] - estimate[cells[varies], None]) / std_error[varies, None]
             by_curve.append((curve, lost, np.fmax.reduce(gap, axis=0, initial=0)))

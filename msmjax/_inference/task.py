@@ -30,7 +30,8 @@ class Resampler(Module):
     """From a replicate's number to its counts: padded subjects, drawn with replacement.
 
     Each subject stands for `count` people with one sampling `weight`. Replicate -1 is the sample
-    itself, so that the estimate needs no program of its own.
+    itself, so that the estimate needs no program of its own. With `cluster`, whole clusters are
+    drawn, and resamplers that have one seed draw the same ones.
     """
 
     # Its dtype is the precision of everything computed from these weights.
@@ -40,6 +41,10 @@ class Resampler(Module):
     weight: Float[Array, " subject"] | None = None
     # None when each subject is one person.
     subject_of_person: Int[Array, " person"] | None = None
+    # Each subject's cluster, from 0. A group may lack some of the `n_clusters`, and then this is
+    # padded beyond the subjects, to a length that no number of clusters exceeds.
+    cluster: Int[Array, " subject_or_more"] | None = None
+    n_clusters: Int[Array, ""] | None = None
 
     @staticmethod
     def of(n_subjects: int, capacity: int, seed: Seed, dtype: Precision = "float64") -> "Resampler":
@@ -58,8 +63,22 @@ class Resampler(Module):
         weight = (weight / (weight.max() or 1)).astype(dtype)
         return replace(result, weight=padded(weight, capacity))
 
+    def of_own_cluster(self, values: Float[Array, "cluster replicate"]) -> Weights:
+        assert self.cluster is not None
+        return rows(values, self.cluster[: len(self.count)])
+
+    @property
+    def can_miss_everybody(self) -> bool:
+        return self.cluster is not None
+
     def draw(self, numbers: Int[Array, " replicate"]) -> Int[Array, "subject replicate"]:
         """How often each subject is drawn in `n_people` draws. Padding changes no draw."""
+        if self.cluster is not None:
+            assert self.n_clusters is not None
+            clusters = Resampler(xp.ones(len(self.cluster)), xp.asarray(self.n_clusters), self.seed)
+            return self.count.astype(xp.int32)[:, None] * self.of_own_cluster(
+                clusters.draw(numbers)
+            )
         lookup, capacity, size = self.subject_of_person, len(self.count), len(numbers)
         person = xp.arange(capacity if lookup is None else len(lookup), dtype=xp.int32)[:, None]
         # Multiplying 32 random bits by n and shifting is several times cheaper than `randint`.
@@ -106,7 +125,10 @@ class Task(Module, Generic[Prepared]):
     resampler: Resampler
 
     def __call__(self, counts: Weights) -> Values:
-        return self.statistic.values(self.data, self.resampler.weigh(counts))
+        curves, status = self.statistic.values(self.data, self.resampler.weigh(counts))
+        if self.resampler.can_miss_everybody:
+            curves = [xp.where(counts.sum(axis=0) > 0, curve, xp.nan) for curve in curves]
+        return Values(curves, status)
 
     def plan(self, options: Options, cost: float = 1) -> Plan:
         """`cost` is its temporaries per row of data, relative to the illness-death estimators."""
