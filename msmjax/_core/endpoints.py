@@ -10,7 +10,6 @@ from msmjax._backend.active import Array, xp
 from msmjax._backend.module import tree_map
 from msmjax._backend.primitives import rows, updated
 from msmjax._core.graph import Graph
-from msmjax._core.paths import among
 from msmjax._core.sample import Sample, StateStays
 
 Block = TypeVar("Block", bound=StateStays)
@@ -19,8 +18,8 @@ ENTERED, ABSORBED_ELSEWHERE = 1, 2
 
 
 def _leads_to(graph: Graph, state: int, stays: StateStays, targets: Collection[int]) -> Array:
-    endings = (k for k, target in enumerate(graph.destinations(state), 1) if target in targets)
-    return among(stays.ending, tuple(endings)) & stays.present
+    by_ending = [False, *(target in targets for target in graph.destinations(state))]
+    return rows(xp.asarray(by_ending), stays.ending) & stays.present
 
 
 def _stopping_slots(sample: Sample, states: Collection[int]) -> Int[Array, " subject"]:
