@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from msmjax._api import data_notes
+from msmjax._api import compare_notes, data_notes
 from msmjax._api.checks.common import account_for
 from msmjax._backend.active import computing
 from msmjax._backend.choice import choose_backend
@@ -15,8 +15,7 @@ from msmjax._backend.programs import UNSPLIT, compiled
 from msmjax._backend.threads import on_host
 from msmjax._base import choices
 from msmjax._base.checks import as_numbers, check_choice, refuse_taken_names
-from msmjax._base.errors import DataError, RangeWarning, UndefinedWarning, counted, listed, warned
-from msmjax._base.tolerances import WITHIN_ROUNDING
+from msmjax._base.errors import DataError, counted, listed
 from msmjax._core.graph import Graph
 from msmjax._core.sample import Sampling
 from msmjax._core.statistic import Curve
@@ -24,8 +23,6 @@ from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import complete_cases, has_weight, how_many, people_of
 from msmjax._data.read import Source, read
-from msmjax._data.stays import first_states
-from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._hypotheses.gray import Gray
 from msmjax._hypotheses.group_tests import GroupComparison, Scores, ScoreTest, chi_squared
 from msmjax._hypotheses.log_rank import LogRank
@@ -33,7 +30,7 @@ from msmjax._hypotheses.p_values import chi_squared_p_values, resampled_p_values
 from msmjax._hypotheses.whole_curves import WholeCurves
 from msmjax._inference.bootstrap import bootstrap
 from msmjax._inference.cohort import Cohort
-from msmjax._inference.groups import by_names, covariate, within
+from msmjax._inference.groups import by_names, covariate, split
 from msmjax._inference.options import DEFAULT_REPLICATES, Options
 from msmjax._inference.task import Task
 from msmjax._results.comparison import Comparison
@@ -169,6 +166,7 @@ def _read(data: Source, options: Options, strata: Sequence[str]) -> tuple[Histor
             "States were seen at visits only, and these tests need the times of the moves. "
             "Use homogeneous_markov with the group as a covariate."
         )
+    data_notes.refuse_changing_weights(histories, "A test between groups")
     return complete_cases(histories, {column.name: column.isna().to_numpy() for column in columns})
 
 
@@ -184,11 +182,10 @@ def _score_test(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tests, and the events of each group."""
     data, n_groups = cohort.data, statistic.n_groups
-    if data.weight is not None or data.record_weight is not None:
+    if data.weight is not None:
         raise DataError(
-            "The variance of this test counts people, so it cannot use sampling weights or weights "
-            "that change. Use test='curves'. If each row stands for several people, name the "
-            "column count."
+            "The variance of this test counts people, so it cannot use sampling weights. Use "
+            "test='curves'; or, if a row stands for so many people, name the column 'count'."
         )
     refuse_taken_names(list(groups.values), [*rows, "n", "observed", "expected"])
     # There is one pass over the data, which NumPy makes about as fast as XLA does.
@@ -216,47 +213,6 @@ def _curves_test(
     unit = how_many(cohort.data, has_weight(cohort.data)) / task.resampler.own_weights.sum()
     tests = rows.assign(statistic=values * unit, df=np.nan)
     return tests.assign(p_value=resampled_p_values(values, null)), float(task.data.horizon)
-
-
-def _follow_up_notes(data: Histories, groups: _Categories, horizon: float) -> list[str]:
-    """Warn where a group's curves rest on nobody, or on very few."""
-    notes = []
-    for code, labels in enumerate(groups.values.to_dict("records")):
-        group = data.select(groups.codes == code)
-        if not has_weight(group).any():
-            continue
-        end = data_notes.last_observed(group)
-        if horizon > end * WITHIN_ROUNDING and data_notes.is_unfinished(group):
-            notes += warned(
-                f"The horizon {horizon:g} is past the follow-up, which ends at {end:g}"
-                f"{within(labels)}. Beyond it nobody is taken to move, which can make the p-value "
-                "too small. Choose an earlier horizon.",
-                RangeWarning,
-            )
-        notes += data_notes.check_risk_sets(group, AalenJohansen(), 0, labels)
-    return notes
-
-
-def _notes_on_rows(data: Histories, statistic: GroupComparison, tests: pd.DataFrame) -> list[str]:
-    def name(row: pd.Series) -> str:
-        if "endpoint" in row:
-            return str(row["endpoint"])
-        by_move = isinstance(statistic, LogRank) and statistic.moves
-        return f"{row['from_state']} → {row['to_state']}" if by_move else f"state {row['to_state']}"
-
-    names, notes = [name(row) for _, row in tests.astype(object).iterrows()], []
-    for text, states in zip(names, getattr(statistic, "endpoints", ()), strict=False):
-        if subjects := how_many(data, np.isin(first_states(data.stays), states)):
-            notes += warned(
-                f"The test of {text} leaves out {counted(subjects, 'subject')} first seen there."
-            )
-    if untested := [text for text, p in zip(names, tests["p_value"], strict=True) if np.isnan(p)]:
-        notes += warned(
-            f"There is no test of {listed(untested)}: too few events are seen while two or more "
-            "groups are under observation.",
-            UndefinedWarning,
-        )
-    return notes
 
 
 @checks_keywords
@@ -314,10 +270,8 @@ def compare(
     >>> tests.to_frame()["statistic"].round(2).tolist()
     [21.03, 11.68]
     """
-    resampling = {"n_boot": n_boot, "seed": seed, "chunk_size": chunk_size}
-    resampling = {
-        k: x for k, x in (resampling | {"max_memory": max_memory}).items() if x is not None
-    }
+    given = {"n_boot": n_boot, "seed": seed, "chunk_size": chunk_size, "max_memory": max_memory}
+    resampling = {name: value for name, value in given.items() if value is not None}
     options = Options.of({"by": by, "missing": missing, "backend": backend} | resampling)
     check_choice("test", test, get_args(choices.GroupTest))
     if test != "curves":
@@ -351,8 +305,8 @@ def compare(
         (tests, horizon), events = _curves_test(statistic, cohort, rows), None
         replicates = f"{n_boot or DEFAULT_REPLICATES:,} bootstrap replicates, seed {options.seed}"
         summary += f"; state occupation up to time {horizon:g}; {replicates}"
-        notes = _follow_up_notes(histories, groups, horizon)
+        notes = compare_notes.on_follow_up(split(histories, by), horizon)
     notes = [summary, *dropped, *account_for(histories), *notes]
-    notes += _notes_on_rows(histories, statistic, tests)
+    notes += compare_notes.on_tests(histories, statistic, tests)
     title = f"{_TITLES[test]} by {', '.join(groups.values)}"
     return Comparison(title, tests, notes, events, horizon)

@@ -1,6 +1,6 @@
-"""Commands for model checks, influence and sensitivity analysis."""
+"""Commands for tests between groups, model checks, influence and sensitivity analysis."""
 
-from typing import Any
+from typing import Any, cast
 
 import click
 
@@ -38,7 +38,37 @@ def sensitivity(data: "msm.Histories", tipping_points: bool = False, **rest: Any
     return table
 
 
+def _end_points(given: tuple[str, ...]) -> list[str] | dict[str, list[str]] | None:
+    """From the values of --state: 2,3 for one test, or PFS=2,3 for each of several."""
+    parts = [text.rpartition("=") for text in given]
+    named = {name.strip(): values.NAMES.parse(states) for name, _, states in parts}
+    if len(named) < len(parts) or ("" in named and len(parts) > 1):
+        raise click.UsageError(
+            "Give each --state a name of its own, as in --state PFS=2,3 --state OS=3."
+        )
+    return cast(list[str] | dict[str, list[str]], named.get("", named)) or None
+
+
+@click.command()
+@option("--by", values.NAMES, "The columns whose values are the groups.", required=True)
+@option("--test", choices.GroupTest, "[default: log-rank]")
+@click.option(
+    "--state",
+    metavar="[NAME=]a,b,...",
+    multiple=True,
+    help="Test the end point that these states make. Repeat it, with names, for several.",
+)
+@option("--strata", values.NAMES, "Columns within whose values the groups are compared.")
+@option("--horizon", float, "For curves: the end of the time compared.")
+@flags.flags(flags.n_boot, flags.seed, flags.memory)
+@flags.analysis
+def compare(data: "msm.Histories", state: tuple[str, ...], **rest: Any) -> "msm.Result":
+    """Do groups differ in their hazards, their incidence or their curves?"""
+    return msm.compare(data, state=_end_points(state), **rest)
+
+
 COMMANDS = [
+    compare,
     flags.forward(
         "check_presmoothing",
         "Does the presmoother fit the data?",

@@ -10,7 +10,7 @@ from msmjax._backend.module import field
 from msmjax._backend.primitives import map_rows
 from msmjax._backend.scans import lagged, running_sum
 from msmjax._core.endpoints import ABSORBED_ELSEWHERE, ENTERED, first_entry
-from msmjax._core.risk import product_limit, ratio
+from msmjax._core.risk import exceeds_rounding, product_limit, ratio
 from msmjax._core.sample import Sample, Weights
 from msmjax._hypotheses.group_tests import ByGroup, Scores, ScoreTest, StateSets
 
@@ -35,7 +35,10 @@ def gray_scores(events: ByGroup, competing: ByGroup, at_risk: ByGroup) -> Scores
     # The variance is taken under the null hypothesis, with one incidence for all groups.
     common_step = ratio(all_events, all_uncensored)
     spared = 1 - running_sum(common_step)  # G
-    common_hazard = ratio(common_step, lagged(spared, 1))
+    # In a tiny sample the common incidence can be 1 before the last event, and then has no hazard.
+    spared_before = lagged(spared, 1)
+    has_hazard = exceeds_rounding(xp.abs(spared_before), spared.dtype)
+    common_hazard = xp.where(has_hazard, ratio(common_step, spared_before), xp.nan)
     odds = ratio(spared, free)
     of_events = ratio(common_step, uncensored) * _for_ties(all_events, all_uncensored * free_before)
     of_competing = ratio(competing, uncensored**2) * _for_ties(competing, at_risk)
@@ -49,7 +52,7 @@ def gray_scores(events: ByGroup, competing: ByGroup, at_risk: ByGroup) -> Scores
         same = (xp.arange(events.shape[1]) == group)[None, :, None]
         direct = uncensored * ratio(same * all_uncensored - own(uncensored), all_uncensored)  # d
         # An event also changes its group's adjusted risk sets at all later times.
-        steps = direct * common_hazard
+        steps = xp.where(direct * common_step == 0, 0, direct * common_hazard)
         later = running_sum(steps, reverse=True) - steps  # c(tau) - c(t)
         by_event, by_competing = direct + (1 - own(odds)) * later, own(odds) * later  # a and b
         covariance = xp.einsum("sgr,shr->ghr", by_event * own(of_events), by_event)

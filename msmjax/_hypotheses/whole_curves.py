@@ -7,62 +7,88 @@ from jaxtyping import Bool, Float, Int
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import field
 from msmjax._backend.primitives import rows, updated
+from msmjax._backend.scans import by_platform
 from msmjax._core.product_integral import product_integral
 from msmjax._core.risk import exceeds_rounding, ratio
 from msmjax._core.sample import Sample, Weights
 from msmjax._core.statistic import Curve, Values, regular
-from msmjax._hypotheses.group_tests import ByGroup, GroupComparison, StateSets
+from msmjax._hypotheses.curve_scan import ByState, Exits, Sizes, exits_of, scan_exits, suits_scan
+from msmjax._hypotheses.group_tests import GroupComparison, StateSets
 
 # By default the curves count while each group has this share of its most under observation.
 SHARE_LEFT = 0.1
-Sizes = Float[Array, "group replicate"]
+# 1 for a subject in its group and state, and 0 elsewhere.
+Places = Float[Array, "subject state group"]
 
 
 class OwnCurves(NamedTuple):
     """A sample, and what its replicates are measured against."""
 
     sample: Sample
-    # The subjects who give their group's initial shares, by their state.
-    initial: Float[Array, "subject state"]
+    # Where the subjects start who are ever at risk, and those who give the initial shares.
+    starts: Places
+    initial: Places
     horizon: Float[Array, ""]
     # The share of the time up to the horizon for which each slot's values hold.
     widths: Float[Array, " slot"]
     centre: Float[Array, "slot point group"]
     testable: Bool[Array, " point"]
+    # For the fast path, where it applies.
+    exits: tuple[Int[Array, " exit"], Exits] | None
 
 
-def _initial_states(
-    sample: Sample, first_move: Int[Array, " subject"]
-) -> Float[Array, "subject state"]:
-    """As in `Occupied`: the state in which everybody starts, or else those of the subjects who are
-    at risk at the first move in their group."""
-    nobody = xp.zeros(sample.weight.shape, sample.weight.dtype)
-    start = xp.full(sample.weight.shape, sample.n_slots, xp.int32)
+def _in_states(sample: Sample, marks: dict[int, Array]) -> Bool[Array, "subject state"]:
+    """Who has a marked stay in each state."""
+    nobody = xp.zeros(sample.weight.shape, bool)
+    found = {h: updated(nobody, sample.stays[h].subject, "max", x) for h, x in marks.items()}
+    return xp.stack([found.get(h, nobody) for h in range(sample.graph.size)], axis=1)
+
+
+def _starts(sample: Sample) -> Bool[Array, "subject state"]:
+    """The first state of each subject who counts for something."""
+    first_exit = xp.full(sample.weight.shape, sample.n_slots, xp.int32)
     for stays in sample.stays.values():
         exits = xp.where(stays.present, stays.exit_slot, sample.n_slots)
-        start = updated(start, stays.subject, "min", exits)
-    first, there = [nobody] * sample.graph.size, [nobody] * sample.graph.size
+        first_exit = updated(first_exit, stays.subject, "min", exits)
+    first = {h: x.exit_slot == rows(first_exit, x.subject) for h, x in sample.stays.items()}
+    watched = {h: sample.watched_from(h) < x.exit_slot for h, x in sample.stays.items()}
+    counts = _in_states(sample, watched).any(axis=1) & (sample.weight > 0)
+    return _in_states(sample, first) & counts[:, None]
+
+
+def _at_risk_in(sample: Sample, slots: Int[Array, " subject"]) -> Bool[Array, "subject state"]:
+    marks = {}
     for state, stays in sample.stays.items():
-        opens = stays.exit_slot == rows(start, stays.subject)
-        first[state] = updated(nobody, stays.subject, "add", opens * 1.0) * (sample.weight > 0)
-        periods = sample.periods(state)
-        slot = rows(first_move, periods.subject)
-        at_risk = (sample.watched_from(state) < slot) & (slot <= periods.exit_slot)
-        factor = at_risk * getattr(periods, "weight", 1.0)
-        there[state] = updated(nobody, periods.subject, "add", factor)
-    firsts = xp.stack(first, axis=1)
-    return xp.where(firsts.any(axis=0).sum() == 1, firsts, xp.stack(there, axis=1))
+        slot = rows(slots, stays.subject)
+        marks[state] = (sample.watched_from(state) < slot) & (slot <= stays.exit_slot)
+    return _in_states(sample, marks)
 
 
-def spread(curves: Float[Array, "*any group replicate"], sizes: Sizes) -> Array:
+def _totals(places: Places, weights: Weights) -> ByState:
+    return xp.einsum("ihg,ir->hgr", places.astype(weights.dtype), weights)
+
+
+def _beginning(starts: Places, initial: Places, weights: Weights) -> tuple[ByState, ByState, Sizes]:
+    """The weight that starts in each state, the initial shares, and the sizes of the groups.
+
+    A replicate can miss all who give a group's shares, and then that group has size 0.
+    """
+    starting, inside = _totals(starts, weights), _totals(initial, weights)
+    total = inside.sum(axis=0)
+    return starting, ratio(inside, total[None]), starting.sum(axis=0) * (total > 0)
+
+
+def spread(curves: Float[Array, "slot point group replicate"], sizes: Sizes) -> Array:
     """The squared distances of the groups from their mean, each times the size of its group."""
-    sizes = xp.broadcast_to(sizes, curves.shape)
-    total, size = ((sizes * x).sum(axis=-2, keepdims=True) for x in (curves, 1))
-    return (sizes * (curves - ratio(total, size)) ** 2).sum(axis=-2)
+    sizes = sizes[None, None]
+    total, size = ((sizes * x).sum(axis=2, keepdims=True) for x in (curves, 1))
+    return (sizes * (curves - ratio(total, size)) ** 2).sum(axis=2)
 
 
 class WholeCurves(GroupComparison[OwnCurves]):
     """The mean over time of the `spread` of the groups' Aalen-Johansen curves.
+
+    It takes sampling weights, but not weights that change along a history.
 
     Attributes:
         states: a set of states for each point, whose curve is the probability of being in any.
@@ -76,65 +102,62 @@ class WholeCurves(GroupComparison[OwnCurves]):
     horizon: Float[Array, ""] | None = None
 
     def prepare(self, sample: Sample) -> OwnCurves:
-        weights, transient = sample.weight[:, None], sample.graph.transient
-        counts = [self.counts(sample, state, weights) for state in transient]
-        moves = sum(moved[:, :, 0] for endings, _ in counts for moved in endings[1:])
-        watched = xp.stack([at_risk[:, :, 0] for _, at_risk in counts]).sum(axis=0)
-        most, grid = watched.max(axis=0, keepdims=True), sample.grid[:, None]
-        moved, seen = xp.asarray(moves + 0 * watched) > 0, most[0] > 0
-        first_move = xp.where(moved.any(axis=0), moved.argmax(axis=0), (watched > 0).argmax(axis=0))
-        members = self.members(sample)
-        initial = _initial_states(sample, (members * first_move[None]).sum(axis=1))
+        weights, members = sample.weight[:, None], self.members(sample)
+        counts = [self.counts(sample, state, weights) for state in sample.graph.transient]
+        moves = xp.stack([x[..., 0] for endings, _ in counts for x in endings[1:]]).sum(axis=0)
+        watched = xp.stack([at_risk[..., 0] for _, at_risk in counts]).sum(axis=0)
+        group = members.argmax(axis=1)
 
-        horizon = self.horizon
-        if horizon is None:
-            enough = watched >= SHARE_LEFT * (1 - 1e-9) * most
-            ends = xp.where(enough, grid, 0).max(axis=0)
-            horizon = xp.where(seen, ends, xp.inf).min()
-        horizon = xp.where(seen.any(), horizon, 0.0)
+        # As in `Occupied`: unless all start alike, those at risk at the group's first move.
+        moved, first = moves > 0, _starts(sample)
+        first_move = xp.where(moved.any(axis=0), moved.argmax(axis=0), (watched > 0).argmax(axis=0))
+        alike = first.any(axis=0).sum() == 1
+        sharing = xp.where(alike, first, _at_risk_in(sample, rows(first_move, group)))
+        starts, initial = (1.0 * (x[:, :, None] & members[:, None]) for x in (first, sharing))
+        _, shares, sizes = _beginning(starts, initial, weights)
+        curves, present = self._curves(sample, shares, weights), sizes[:, 0] > 0
+
+        enough = watched >= SHARE_LEFT * (1 - 1e-9) * watched.max(axis=0, keepdims=True)
+        ends = xp.where(enough, sample.grid[:, None], 0).max(axis=0)
+        horizon = xp.where(present, ends, xp.inf).min() if self.horizon is None else self.horizon
+        horizon = xp.where(present.any(), horizon, 0.0)
         widths = ratio(xp.diff(xp.clip(sample.grid, 0, horizon), append=horizon), horizon)
 
-        curves, sizes = self._curves(sample, initial, weights)
-        centre, present = curves[..., 0], sizes[:, 0] > 0
-        counted = (widths > 0)[:, None, None] & present[None, None]
         # A state that nobody is ever in, or that everybody stays in, tells nothing.
-        varies = exceeds_rounding(xp.where(counted, centre * (1 - centre), 0), centre.dtype)
-        differs = exceeds_rounding(spread(curves, sizes > 0)[..., 0] * widths[:, None], float)
-        testable = (varies.any(axis=(0, 2)) | differs.any(axis=0)) & (present.sum() > 1)
-        return OwnCurves(sample, initial, horizon, widths, centre, testable)
-
-    def _start(
-        self, sample: Sample, initial: Array, weights: Weights
-    ) -> tuple[Float[Array, "state group replicate"], Sizes]:
-        """The initial shares, and the sizes of the groups: 0 for one that has no such shares."""
-        members, initial = (x.astype(weights.dtype) for x in (self.members(sample), initial))
-        inside = xp.einsum("ihg,ir->hgr", initial[:, :, None] * members[:, None], weights)
-        total = inside.sum(axis=0)
-        return ratio(inside, total[None]), (members.T @ weights) * (total > 0)
+        centre, counted = curves[..., 0], (widths > 0)[:, None, None] & present[None, None]
+        some, not_all = (exceeds_rounding(x * counted, x.dtype) for x in (centre, 1 - centre))
+        testable = some.any(axis=(0, 2)) & not_all.any(axis=(0, 2)) & (present.sum() > 1)
+        fast = suits_scan(sample, self.n_groups)
+        exits = exits_of(sample, group, widths, centre) if fast else None
+        return OwnCurves(sample, starts, initial, horizon, widths, centre, testable, exits)
 
     def _curves(
-        self, sample: Sample, initial: Array, weights: Weights
-    ) -> tuple[Float[Array, "slot point group replicate"], Sizes]:
+        self, sample: Sample, shares: ByState, weights: Weights
+    ) -> Float[Array, "slot point group replicate"]:
         graph, hazards = sample.graph, {}
-        shares, sizes = self._start(sample, initial, weights)
         for state in graph.transient:
             endings, at_risk = self.counts(sample, state, weights)
             for target, moved in zip(graph.destinations(state), endings[1:], strict=True):
                 hazards[state, target] = ratio(moved, at_risk).reshape(sample.n_slots, -1)
         products = product_integral(graph, hazards, graph.transient)
-        zeros: ByGroup = xp.zeros((sample.n_slots, *sizes.shape), weights.dtype)
+        zeros = xp.zeros((sample.n_slots, *shares.shape[1:]), weights.dtype)
         mixed = {(h, j): p.reshape(zeros.shape) * shares[h][None] for (h, j), p in products.items()}
         curves = [sum((p for (_, j), p in mixed.items() if j in own), zeros) for own in self.states]
-        return xp.stack(curves, axis=1), sizes
+        return xp.stack(curves, axis=1)
 
-    def _distances(self, data: OwnCurves, weights: Weights) -> list[Curve]:
-        curves, sizes = self._curves(data.sample, data.initial, weights)
+    def _on_the_grid(self, data: OwnCurves, weights: Weights) -> list[Curve]:
+        _, shares, sizes = _beginning(data.starts, data.initial, weights)
+        curves = self._curves(data.sample, shares, weights)
         centred = curves - data.centre[..., None].astype(weights.dtype)
         widths = data.widths[:, None, None].astype(weights.dtype)
         return [(spread(x, sizes) * widths).sum(axis=0) for x in (curves, centred)]
 
+    def _in_one_pass(self, data: OwnCurves, weights: Weights) -> list[Curve]:
+        assert data.exits is not None
+        beginning = _beginning(data.starts, data.initial, weights)
+        return scan_exits(data.sample.graph, self.states, *data.exits, weights, *beginning)
+
     def values(self, data: OwnCurves, weights: Weights) -> Values:
-        curves = [
-            xp.where(data.testable[:, None], x, xp.nan) for x in self._distances(data, weights)
-        ]
-        return Values(curves, regular(weights))
+        on_cpu = self._on_the_grid if data.exits is None else self._in_one_pass
+        both = by_platform(data, weights, cpu=on_cpu, parallel=self._on_the_grid)
+        return Values([xp.where(data.testable[:, None], x, xp.nan) for x in both], regular(weights))
