@@ -12,8 +12,10 @@ States are positions counted from 0, and a graph is a tuple of (source, target) 
 from .censoring import lin
 from .cross_sectional import cs, cs_pl
 from .derived import cumulative_incidence, nelson_aalen, state_occupation, time_in_state
+from .first_entry import time_to_state
 from .gaps import gap_beran, gap_ckm, gap_kmpw, gap_kmw, gap_lin
 from .graphs import ILLNESS_DEATH
+from .group_tests import gray_test, log_rank
 from .kernels import kernel_weights
 from .landmark import lm, lmaj, plm, plmaj
 from .length_of_stay import excess_stay
@@ -41,6 +43,7 @@ __all__ = [
     "gap_kmpw",
     "gap_kmw",
     "gap_lin",
+    "gray_test",
     "greenwood",
     "illness_death",
     "informative_censoring",
@@ -51,6 +54,7 @@ __all__ = [
     "lm",
     "lm_variance",
     "lmaj",
+    "log_rank",
     "logistic",
     "markov_log_likelihood",
     "multinomial",
@@ -60,4 +64,5 @@ __all__ = [
     "plmaj",
     "state_occupation",
     "time_in_state",
+    "time_to_state",
 ]
