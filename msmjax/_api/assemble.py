@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msmjax._api.engine import Part, run, scale_of
+from msmjax._api.engine import Part, run
 from msmjax._api.estimand import Estimand
+from msmjax._api.joint import Positions, Rerun
 from msmjax._backend.module import tree_map
 from msmjax._base.choices import Scale
 from msmjax._base.errors import FitWarning, MsmWarning, RangeWarning, UndefinedWarning, warn
@@ -19,7 +20,7 @@ from msmjax._data.histories import Histories
 from msmjax._data.people import how_many
 from msmjax._inference.cohort import Labels
 from msmjax._inference.groups import describe
-from msmjax._inference.intervals import Inference
+from msmjax._inference.intervals import Inference, p_values
 from msmjax._inference.options import Options
 from msmjax._results.estimates import Estimates
 
@@ -106,12 +107,15 @@ def _column(values: Sequence[Hashable], index: np.ndarray) -> ArrayLike:
     return pd.Series(list(values)).array.take(index)
 
 
-def _frame(estimand: Estimand, parts: Sequence[Part], results: Sequence[Inference]) -> pd.DataFrame:
-    """Rows by part, then point, then curve. Curves that do not exist have no rows."""
+def _frame(
+    estimand: Estimand, parts: Sequence[Part], results: Sequence[Inference]
+) -> tuple[pd.DataFrame, tuple[Positions, Positions, Positions]]:
+    """Rows by part, then point, then curve; and each row's part, curve and number of its point."""
     pieces: list[dict[str, np.ndarray]] = []
     risk_sets: dict[Hashable, np.ndarray | None] = {}
     for number, (part, result) in enumerate(zip(parts, results, strict=True)):
-        kept = np.flatnonzero(~np.isnan(result.columns["estimate"]).all(axis=1))
+        undefined = np.isnan(result.columns["estimate"]).all(axis=1)
+        kept = np.flatnonzero(~(undefined & estimand.omits_undefined))
         tables = dict(result.columns)
         if part.family not in risk_sets:
             risk_sets[part.family] = estimand.at_risk(part.cohort, part.points)
@@ -119,13 +123,17 @@ def _frame(estimand: Estimand, parts: Sequence[Part], results: Sequence[Inferenc
             tables["at_risk"] = at_risk
         point, curve = np.repeat(part.points, len(kept)), np.tile(kept, len(part.points))
         piece = {"part": np.full(len(point), number), "point": point, "curve": curve}
+        piece["place"] = np.repeat(np.arange(len(part.points), dtype=np.int32), len(kept))
         pieces.append(piece | {name: table[kept].T.ravel() for name, table in tables.items()})
     whole = tree_map(lambda *each: np.concatenate(each), *pieces) if pieces[1:] else pieces[0]
     part_of_row, point, curve = (whole.pop(name) for name in ("part", "point", "curve"))
     columns = {k: _column([part.labels[k] for part in parts], part_of_row) for k in parts[0].labels}
     columns |= estimand.point_labels(point)
     columns |= {name: _column(labels, curve) for name, labels in estimand.curves.items()}
-    return pd.DataFrame(columns | whole, copy=False)
+    origins = part_of_row, curve, whole.pop("place")
+    if parts[0].cohorts[1:]:
+        whole["p_value"] = p_values(whole["estimate"], whole["std_error"])
+    return pd.DataFrame(columns | whole, copy=False), origins
 
 
 def _follow_up(estimand: Estimand, parts: Sequence[Part]) -> dict[tuple, float]:
@@ -142,14 +150,13 @@ def result_of(
 
     `data` and the note `dropped` are those of `read_complete`.
     """
-    scale, has_formula = scale_of(estimand, options), estimand.has_formula and options.given is None
-    weighted = data.weight is not None
-    options = options.resolved(scale=scale, has_formula=has_formula, weighted=weighted)
+    scale, options = estimand.scale_for(options), estimand.resolve(options, data)
     parts, results, notes = run(estimand, data, options)
     diagnostics = []
     for part, result in zip(parts, results, strict=True):
         why = partial(estimand.why_undefined, part.cohort, part.case)
         notes += warn_of_trouble(result, part.labels, why, scale, options)
+        notes += estimand.findings(result, part.labels)
         own = estimand.diagnostics(part.cohort)
         diagnostics.append(part.labels | part.window | counts(result) | own)
     title, about_data = estimand.title, dict.fromkeys(estimand.notes)
@@ -161,5 +168,6 @@ def result_of(
         title += f", difference from {options.versus}"
         chart = replace(chart, y_label=f"difference in {chart.y_label}", start=None, floor=None)
     notes = [f"{how_many(data):,} subjects; {options.describe()}", *dropped, *about_data, *notes]
-    frame = _frame(estimand, parts, results)
-    return kind(title, frame, notes, chart, list(parts[0].labels), diagnostics)
+    frame, origins = _frame(estimand, parts, results)
+    joint = Rerun(estimand, data, options, parts, *origins)
+    return kind(title, frame, notes, chart, list(parts[0].labels), diagnostics, joint)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ from msmjax._api.estimand import Estimand
 from msmjax._backend.active import Chosen, computing, on_numpy
 from msmjax._backend.choice import choose_backend
 from msmjax._base.checks import check_result_size, refuse_taken_names
-from msmjax._base.choices import Scale
 from msmjax._base.errors import DataError
 from msmjax._data.histories import Histories
 from msmjax._data.people import has_weight
+from msmjax._inference.clusters import account_for_clusters, clusters_of
 from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.conditioning import (
     Window,
@@ -61,6 +62,11 @@ def backend_for(estimand: Estimand, data: Histories, options: Options) -> Chosen
     if derivatives:
         n_points = data.ranked.n_slots if estimand.times is None else len(estimand.times)
         work *= max(n_points / _POINTS_PER_ESTIMATE, 1)
+    if options.is_wild and options.backend == "numpy":
+        raise ValueError(
+            "backend='numpy' cannot run the automatic derivatives that resampling='wild' needs. "
+            "Use 'auto' or 'jax'."
+        )
     code, resamples = estimand.code, estimand.resamples or options.se == "bootstrap"
     autodiff = derivatives and (options.local_linear or not estimand.has_gradient)
     return choose_backend(options.backend, work, code=code, resamples=resamples, autodiff=autodiff)
@@ -77,9 +83,12 @@ def prepare_cohorts(estimand: Estimand, data: Histories, options: Options) -> li
         )
     columns = dict.fromkeys(estimand.covariates, "covariates")
     columns |= dict.fromkeys(options.given or (), "given")
-    cohorts = []
+    cohorts, groups = [], split(data, options.by)
+    if options.cluster is not None:
+        for group, own in zip(groups, clusters_of(data, options.cluster, groups), strict=True):
+            group.clusters = own
     # Largest first, so that the others fit its padded sizes and reuse its compiled program.
-    for group in sorted(split(data, options.by), key=lambda group: -len(group.data)):
+    for group in sorted(groups, key=lambda group: -len(group.data)):
         if not has_weight(group.data).any():
             where = describe(group.labels) or "these subjects"
             raise DataError(f"Every weight or count is 0 for {where}. Remove that group.")
@@ -91,10 +100,12 @@ def prepare_cohorts(estimand: Estimand, data: Histories, options: Options) -> li
 
 
 def _parts(estimand: Estimand, data: Histories, options: Options) -> tuple[list[Part], list[str]]:
-    """The parts by group, then covariate value, then case; and notes on the kernel windows."""
-    values, cohorts = given_values(options), prepare_cohorts(estimand, data, options)
+    """The parts by group, then covariate value, then case; and notes on clusters and windows."""
     parts: list[Part] = []
     notes: list[str] = []
+    if options.cluster is not None:
+        notes += account_for_clusters(data, options.cluster, split(data, options.by))
+    values, cohorts = given_values(options), prepare_cohorts(estimand, data, options)
     reference = None
     if options.versus is not None:
         reference = cohorts.pop(reference_group(cohorts, options.versus).number)
@@ -118,6 +129,8 @@ def _parts(estimand: Estimand, data: Histories, options: Options) -> tuple[list[
                 parts.append(Part(compared, labels | given | case, given, case, at, window))
     taken = [*estimand.point_labels(parts[0].points[:1]), *estimand.curves, *estimand.cases[0]]
     refuse_taken_names([*cohorts[0].labels, *values[0]], [*_RESULT_COLUMNS, *taken])
+    if reference:
+        refuse_taken_names(["p_value"], [*parts[0].labels, *taken])
     n_rows = estimand.n_curves * sum(len(part.points) for part in parts)
     check_result_size(n_rows, "times, values of s or groups")
     for cohort in [*cohorts, reference] if reference else cohorts:
@@ -125,9 +138,14 @@ def _parts(estimand: Estimand, data: Histories, options: Options) -> tuple[list[
     return parts, notes
 
 
+def tasks_of(estimand: Estimand, part: Part, points: Points) -> list[Task]:
+    """The task of each of the part's groups, at some of its points."""
+    return [conditioned(estimand.task(x, part.case, points), x, part.given) for x in part.cohorts]
+
+
 def _inferences(estimand: Estimand, family: list[Part], options: Options) -> list[Inference]:
     """Parts that differ in the covariate value alone share their replicates where they can."""
-    (cohorts, _, _, case, points, _), scale = family[0], scale_of(estimand, options)
+    (cohorts, _, _, case, points, _), scale = family[0], estimand.scale_for(options)
     if len(family) > 1 and options.se == "bootstrap" and not on_numpy():
         from msmjax._inference.fast import covariate_sweep
 
@@ -137,24 +155,16 @@ def _inferences(estimand: Estimand, family: list[Part], options: Options) -> lis
         ):
             return swept
 
-    def alone(given: Labels) -> Inference:
-        def tasks(at: Points) -> list[Task]:
-            return [conditioned(estimand.task(x, case, at), x, given) for x in cohorts]
-
-        cost, most = estimand.cost, estimand.most_points(case)
-        return infer(tasks, points, estimand.n_curves, scale, options, cost, most)
-
-    return [alone(part.given) for part in family]
-
-
-def scale_of(estimand: Estimand, options: Options) -> Scale:
-    return estimand.scale if options.versus is None else "real"
+    clusters = cohorts[0].clusters
+    sizes = estimand.cost, estimand.most_points(case), clusters.count if clusters else 0
+    each = (partial(tasks_of, estimand, part) for part in family)
+    return [infer(tasks, points, estimand.n_curves, scale, options, *sizes) for tasks in each]
 
 
 def run(
     estimand: Estimand, data: Histories, options: Options
 ) -> tuple[list[Part], list[Inference], list[str]]:
-    """The parts, their estimates, and notes on the kernel windows. `options` are resolved."""
+    """The parts, their estimates, and notes on clusters and windows. `options` are resolved."""
     with computing(backend_for(estimand, data, options)):
         parts, notes = _parts(estimand, data, options)
         families: dict[Hashable, list[Part]] = {}

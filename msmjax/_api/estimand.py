@@ -10,6 +10,8 @@ from msmjax._base.choices import Scale
 from msmjax._data.histories import Histories
 from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.inference import Points
+from msmjax._inference.intervals import Inference
+from msmjax._inference.options import Options
 from msmjax._inference.task import Task
 from msmjax._results.curve_plots import Chart
 
@@ -36,6 +38,10 @@ class Estimand(ABC):
     # Its statistic has `variance`, and `gradient`.
     has_formula: bool = False
     has_gradient: bool = False
+    # Its values change smoothly with the weights, as influence values need.
+    differentiable: bool = True
+    # A curve that is undefined at every point has no rows.
+    omits_undefined: bool = True
     # Its statistic reads `Sample.weighted_periods`. The engine refuses such data otherwise.
     takes_changing_weights: bool = False
     # Preparing a group takes replicates, whatever the standard errors are.
@@ -48,6 +54,15 @@ class Estimand(ABC):
     @property
     def n_curves(self) -> int:
         return len(next(iter(self.curves.values()), [None]))
+
+    def scale_for(self, options: Options) -> Scale:
+        return self.scale if options.versus is None else "real"
+
+    def resolve(self, options: Options, data: Histories) -> Options:
+        """The options with every "auto" settled, or an error if they do not suit it."""
+        scale, has_formula = self.scale_for(options), self.has_formula and options.given is None
+        weighted = data.weight is not None
+        return options.resolved(scale=scale, has_formula=has_formula, weighted=weighted)
 
     def work(self, data: Histories) -> float:
         """The size of one estimate, for `choose_backend`."""
@@ -87,6 +102,10 @@ class Estimand(ABC):
     def end_of_follow_up(self, cohort: Cohort) -> float | None:
         """Up to where a group's whole curves are known, if that is beyond their last point."""
         return None
+
+    def findings(self, result: Inference, labels: Labels) -> list[str]:
+        """Warn of, and note, what else one part's values call for."""
+        return []
 
     def why_undefined(self, cohort: Cohort, case: Labels, curves: list[int]) -> str | None:
         """Why these curves do not exist at all, or None if that needs no warning."""

@@ -133,6 +133,8 @@ def state_occupation(
     ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: choices.Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -200,7 +202,8 @@ class _Incidence(OccupationCurves):
         return cohort.at_risk(self.graph.transient, points).sum(axis=0, keepdims=True)
 
 
-def _position(data: Histories, state: Hashable) -> int:
+def entered_state(data: Histories, state: Hashable) -> int:
+    """The position of a state that the user names, which must have a way in."""
     entered = sorted({target for _, target in data.edges})
     if not entered:
         raise DataError(
@@ -249,6 +252,8 @@ def cumulative_incidence(
     ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: choices.Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -271,5 +276,5 @@ def cumulative_incidence(
     options = Options.of(locals())
     estimator = as_estimator(method, presmooth=presmooth, ties=ties, denominator=denominator)
     histories, dropped = read_complete(data, options)
-    estimand = _Incidence(histories, estimator, times, _position(histories, state))
+    estimand = _Incidence(histories, estimator, times, entered_state(histories, state))
     return result_of(estimand, histories, options, Estimates, dropped)

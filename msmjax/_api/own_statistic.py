@@ -1,4 +1,4 @@
-"""Estimates of a user's own statistic."""
+"""Estimates of a user's own statistic, or function."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -10,18 +10,32 @@ from msmjax._api import data_notes
 from msmjax._api.assemble import result_of
 from msmjax._api.estimand import Estimand
 from msmjax._backend.active import computing
-from msmjax._base.choices import Backend, IntervalKind, Kernel, Missing, Precision, StandardError
+from msmjax._base.choices import (
+    Backend,
+    IntervalKind,
+    Kernel,
+    Missing,
+    Precision,
+    Resampling,
+    StandardError,
+)
 from msmjax._core.statistic import AtCells, Statistic
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import check_recording
-from msmjax._data.read import Source
+from msmjax._data.read import Source, read
 from msmjax._estimators.names import name_of
 from msmjax._inference.cohort import Cohort, Labels
-from msmjax._inference.groups import numeric_covariate, read_complete
+from msmjax._inference.groups import numeric_covariate, read_complete, within
 from msmjax._inference.inference import Points
+from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
-from msmjax._inference.own_statistic import covariates_read, labels_of
+from msmjax._inference.own_statistic import (
+    FunctionStatistic,
+    OwnFunction,
+    covariates_read,
+    labels_of,
+)
 from msmjax._inference.task import Task
 from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
@@ -31,6 +45,7 @@ class OwnValues(Estimand):
     """One curve, whose points number the statistic's values."""
 
     whole_curves = False
+    _by_derivative = False
 
     def __init__(self, data: Histories, statistic: Statistic) -> None:
         self.code, self.statistic, self.scale = statistic, statistic, statistic.scale
@@ -46,6 +61,19 @@ class OwnValues(Estimand):
         self.chart = Chart(along, "estimate", panels=tuple(names), floor=None)
         self.notes = check_recording(data) + data_notes.without_weight(data)
 
+    def resolve(self, options: Options, data: Histories) -> Options:
+        options = super().resolve(options, data)
+        self._by_derivative = options.is_wild or options.se == "influence"
+        return options
+
+    def findings(self, result: Inference, labels: Labels) -> list[str]:
+        if not self._by_derivative or (result.columns["std_error"] != 0).all():
+            return []
+        return [
+            f"A standard error is 0{within(labels)}, because that value has no slope in the "
+            "weights. If it moves in steps, as a median does, use the ordinary bootstrap."
+        ]
+
     def points(self, cohort: Cohort, case: Labels) -> Points:
         return np.arange(len(self.labels), dtype=float)
 
@@ -54,6 +82,22 @@ class OwnValues(Estimand):
 
     def point_labels(self, points: Points) -> dict[str, ArrayLike]:
         return {name: column.array.take(points.astype(int)) for name, column in self.labels.items()}
+
+
+class _FunctionValues(OwnValues):
+    def prepare(self, cohort: Cohort) -> Cohort:
+        advice = (
+            "Subjects are sorted and padded, so take every value about them from `sample`, and "
+            "return a summary of them."
+        )
+        try:
+            with computing():
+                size = len(labels_of(self.statistic, cohort.sample))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"The function fails on the resampled subjects. {advice}") from error
+        if size != len(self.labels):
+            raise ValueError(f"The function returns more values for a larger sample. {advice}")
+        return cohort
 
 
 def read_for(
@@ -83,6 +127,8 @@ def estimate(
     ci: IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -96,7 +142,8 @@ def estimate(
         data: `Histories`, or anything that `read` takes.
         statistic: an instance of your subclass of `Statistic`.
         se: "bootstrap", "influence" or None. "auto" is the bootstrap, or influence under
-            sampling weights. The other options are those of `transition_probabilities`.
+            sampling weights or with `cluster`. The other options are those of
+            `transition_probabilities`.
 
     Returns:
         A result whose frame has the columns of `by` and `given`, the statistic's `labels`, then
@@ -117,3 +164,67 @@ def estimate(
     options = Options.of(locals())
     estimand, histories, dropped = read_for(statistic, data, options)
     return result_of(estimand, histories, options, Estimates, dropped)
+
+
+@checks_keywords
+def bootstrap(
+    data: Source,
+    function: OwnFunction,
+    *,
+    by: str | Sequence[str] | None = None,
+    versus: Hashable | None = None,
+    given: Mapping[str, ArrayLike] | None = None,
+    kernel: Kernel = "gaussian",
+    bandwidth: float | None = None,
+    local_linear: bool = False,
+    missing: Missing | None = None,
+    se: StandardError | None = "bootstrap",
+    ci: IntervalKind = "auto",
+    level: float = 0.95,
+    band: bool = False,
+    cluster: str | None = None,
+    resampling: Resampling = "ordinary",
+    n_boot: int | None = None,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    max_memory: float | str = "2GB",
+    precision: Precision = "float64",
+    backend: Backend = "auto",
+) -> Estimates:
+    """The bootstrap of a function of your own, by group and with confidence intervals.
+
+    A replicate is a vector of weights, which count how often each subject was drawn. Efron (1979),
+    Annals of Statistics 7, 1-26.
+
+    Args:
+        data: `Histories`, or anything that `read` takes.
+        function: `function(sample, weights)`, written with `jax.numpy`, which returns a number, a
+            vector or a dict of numbers. It must ignore subjects of weight 0. `sample.covariates`
+            has every numeric column with one value per subject.
+        missing: "drop" leaves out the subjects who lack a covariate that the function uses, or a
+            column of `by`, `given` or `cluster`. The other options are those of `estimate`.
+
+    Returns:
+        A result whose frame has the columns of `by` and `given`, then name for a dict or cell for a
+        vector, then estimate, std_error, lower and upper. `replicates()` gives the replicates.
+
+    Raises:
+        ValueError: JAX cannot trace the function, or it returns something else.
+        DataError: A covariate that it uses is incomplete.
+
+    >>> import msmjax as msm
+    >>> def mean_age(sample, weights):
+    ...     return weights @ sample.covariates["age"] / weights.sum()
+    >>> fit = msm.bootstrap(msm.datasets.colon(), mean_age, n_boot=2000)
+    >>> fit.to_frame()[["estimate", "std_error"]].round(1).to_numpy().tolist()
+    [[59.8, 0.4]]
+    """
+    options = Options.of(locals())
+    if isinstance(function, Statistic):
+        raise ValueError(f"{name_of(function)} is a Statistic. Pass it to msmjax.estimate.")
+    histories = read(data, missing=missing)
+    with computing():
+        statistic = FunctionStatistic.of(function, histories.sample)
+    histories, dropped = read_complete(histories, options, statistic.read)
+    options = replace(options, se="bootstrap") if se == "auto" else options
+    return result_of(_FunctionValues(histories, statistic), histories, options, Estimates, dropped)

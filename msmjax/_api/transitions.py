@@ -57,6 +57,8 @@ def transition_probabilities(
     ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: choices.Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -72,22 +74,28 @@ def transition_probabilities(
         s: one or several starting times. The state at s is the one after any move at s.
         times: the values of t; by default, every jump after s.
         by: one or several columns whose groups are estimated, and resampled, separately.
-        versus: a group of `by`; the result is then each other group's difference from it.
+        versus: a group of `by`; the result is then each other group's difference from it,
+            with the Wald test of no difference in a last column, p_value.
         given: one numeric column and the values to condition on, such as `{"age": [40, 68]}`.
         kernel: for `given`: gaussian, epanechnikov, biweight, triweight or box.
         bandwidth: for `given`; by default, the direct plug-in of Wand and Jones.
         local_linear: for `given`: local linear weights in place of Nadaraya-Watson's.
-        missing: "drop" leaves out the subjects who lack a column of `by` or `given`, and says so.
+        missing: "drop" leaves out the subjects who lack a column of `by`, `given` or `cluster`,
+            and says so.
         presmooth: for paj, kmpw, plm and plmaj, a presmoother or its name; logistic by default.
         ties: for those methods, "grouped" (default) or the papers' "sequential" rule.
         denominator: for kmw and kmpw, "margins" (default) or "weights".
         se: "plug-in", "influence", "bootstrap" or None. "auto" is the bootstrap if `n_boot` is
-            given, else influence under sampling weights, else plug-in where a formula exists,
-            else the bootstrap.
+            given, else influence under sampling weights or with `cluster`, else plug-in where a
+            formula exists, else the bootstrap.
         ci: linear, log, log-log, cloglog, percentile, basic or bca. "auto" is percentile with
-            the bootstrap, else log-log.
+            the ordinary bootstrap, else log-log.
         level: the confidence level.
         band: add a simultaneous bootstrap band over the times, as band_lower and band_upper.
+        cluster: a column whose values, such as centres or families, are the independent units.
+            The bootstrap draws them whole, and influence values are summed within them.
+        resampling: "wild" multiplies the influence values by random numbers, and fits nothing
+            again. Lin (1997), Statistics in Medicine 16, 901-910.
         n_boot: the number of bootstrap replicates; 1000 if the bootstrap is used without it.
         seed: replicate k depends on this and on k alone.
         chunk_size: replicates computed at once. It changes speed and memory, not the result.
@@ -139,6 +147,8 @@ def cumulative_hazards(
     ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: choices.Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,

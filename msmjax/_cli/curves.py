@@ -42,6 +42,13 @@ COMMANDS = [
         flags.flags(flags.starts, _estimate),
     ),
     flags.forward(
+        "time_to_state",
+        "The median, or other quantiles, of the time to first entering a state.",
+        option("--state", values.NAMES, "The states, of which any one counts.", required=True),
+        option("--quantiles", values.NUMBERS, "The shares that have entered.  [default: 0.5]"),
+        flags.flags(flags.groups, flags.pointwise_limits),
+    ),
+    flags.forward(
         "excess_stay",
         "The change in length of stay due to an intermediate event.",
         flags.flags(flags.groups, flags.limits),

@@ -184,13 +184,21 @@ groups = flags(
     bandwidth,
     switch("--local-linear", "For --given: local linear weights."),
 )
-limits = flags(
+cluster = option("--cluster", str, "The column of the independent units, such as centres.")
+resampling = option(
+    "--resampling",
+    choices.Resampling,
+    "Draw the units again, or multiply their influence values.  [default: ordinary]",
+)
+pointwise_limits = flags(
     option("--se", choices.StandardError, "The source of standard errors.  [default: auto]"),
     option("--ci", choices.IntervalKind, "The kind of limits.  [default: auto]"),
     level,
-    switch("--band", "Add a simultaneous bootstrap band."),
+    cluster,
+    resampling,
     n_boot,
     seed,
     memory,
     option("--precision", choices.Precision, "[default: float64]"),
 )
+limits = flags(pointwise_limits, switch("--band", "Add a simultaneous bootstrap band."))

@@ -92,19 +92,25 @@ _prediction = flags.flags(
 @option(
     "--ci",
     ("auto", "percentile", "basic", *get_args(choices.Transform)),
-    "The kind of limits of a prediction.  [default: percentile]",
+    "The kind of limits of a prediction.  [default: auto]",
 )
-@flags.flags(flags.n_boot, flags.seed, flags.memory)
+@flags.flags(flags.cluster, flags.resampling, flags.n_boot, flags.seed, flags.memory)
 @flags.analysis
 def cox(data: "msm.Histories", **options: Any) -> "msm.Result":
     """What do covariates do to each transition, and what is a patient's outlook?"""
     asked = _taken(options, "new_data", "s", "times", "form", "entered", "n_paths")
     asked |= _taken(options, "ci", "n_boot", "seed", "chunk_size", "max_memory")
+    if "cluster" in options and not asked:
+        raise click.UsageError(
+            "--cluster is for the limits of a prediction, and not of the coefficients. "
+            "Add --predict or --times, or leave it out."
+        )
+    asked |= _taken(options, "cluster", "resampling")
     asked |= {"se": None} if options.pop("no_limits", False) else {}
     if asked and options.get("se", "auto") != "auto":
         warnings.warn(
             "--se is for the coefficients, and has no effect on a prediction, whose limits come "
-            "from the bootstrap.",
+            "from the bootstrap or from influence values.",
             msm.MsmWarning,
             stacklevel=1,
         )

@@ -11,7 +11,7 @@ from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module
 from msmjax._backend.primitives import map_at_once, rows
 from msmjax._backend.programs import compiled
-from msmjax._base.choices import Scale
+from msmjax._base.choices import Scale, Transform
 from msmjax._core.sample import Sample, Weights, checked_weights
 
 Status = Int[Array, " replicate"]
@@ -45,6 +45,14 @@ class Values(NamedTuple):
 
     curves: list[Curve]
     status: Status
+
+
+class Interval(NamedTuple):
+    """The standard errors and confidence limits of one curve."""
+
+    std_error: Curve
+    lower: Curve
+    upper: Curve
 
 
 class Statistic(Module, Generic[Prepared]):
@@ -101,6 +109,16 @@ class Statistic(Module, Generic[Prepared]):
     def variance(self, data: Prepared, counts: Weights) -> list[Curve]:
         """Plug-in variances for one column of counts, where a formula exists."""
         raise NotImplementedError
+
+    def plug_in_interval(
+        self, data: Prepared, counts: Weights, ci: Transform, level: float
+    ) -> list[Interval]:
+        """Takes the place of `variance` where plug-in limits do not follow from the error."""
+        raise NotImplementedError
+
+    @property
+    def has_interval(self) -> bool:
+        return type(self).plug_in_interval is not Statistic.plug_in_interval
 
     def gradient(self, data: Prepared, weights: Weights, points: Array) -> list[Gradient]:
         """The derivatives at some points under one column of weights, if in closed form."""

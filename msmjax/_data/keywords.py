@@ -14,7 +14,8 @@ Returned = TypeVar("Returned")
 
 _READING = [field.name for field in fields(ReadingOptions)]
 # Options of other analyses, for which the nearest name would be a wrong guess.
-_SHARED = ("versus", "se", "ci", "level", "band", "n_boot", "seed", "given", "kernel", "bandwidth")
+_SHARED = {"versus", "se", "ci", "level", "band", "n_boot", "seed", "given", "kernel", "bandwidth"}
+_SHARED |= {"cluster", "resampling"}
 # What R's packages call them.
 _SYNONYMS = {"strata": "by", "group": "by", "alpha": "level", "b": "n_boot", "na_action": "missing"}
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,6 +23,13 @@ from msmjax._inference.task import Resampler, Task
 Instants = Float[np.ndarray, " time"]
 Labels = dict[str, Hashable]
 Block = TypeVar("Block", bound=StateStays)
+
+
+class Clusters(NamedTuple):
+    """A group's subjects by cluster, and how many clusters all groups have between them."""
+
+    of_subject: Int[np.ndarray, " subject"]
+    count: int
 
 
 def canonical_order(data: Histories, tie_breakers: Sequence = ()) -> Int[np.ndarray, " subject"]:
@@ -62,6 +69,7 @@ class Cohort:
     tie_breakers: Sequence[Array] = ()
     # That of the kernel, with `given`.
     bandwidth: float = np.nan
+    clusters: Clusters | None = None
 
     @cached_property
     def order(self) -> Int[np.ndarray, " subject"]:
@@ -83,10 +91,15 @@ class Cohort:
 
     @cached_property
     def resampler(self) -> Resampler:
-        data, seed = self.data, seed_words(self.options.seed, self.number)
+        data, clusters = self.data, self.clusters
+        # A cluster may span groups, so all groups draw the same clusters.
+        seed = seed_words(self.options.seed, 0 if clusters else self.number)
         plain = Resampler.of(len(data), self._room[0], seed, self.options.precision)
         count, weight = (None if x is None else x[self.order] for x in (data.count, data.weight))
-        return plain.weighted(count, weight)
+        people = plain.weighted(count, weight)
+        if clusters is None:
+            return people
+        return people.clustered(clusters.of_subject[self.order], clusters.count)
 
     def arranged(self, values: Array) -> Array:
         """One value per subject of `data`, in the order and at the size of the resampler."""

@@ -64,11 +64,12 @@ def by_names(by: str | Sequence[str] | None) -> list[str]:
 def read_complete(
     source: Source, options: Options, more: Sequence[str] = ()
 ) -> tuple[Histories, list[str]]:
-    """The subjects with a value in each of `by`, `given` and `more`, and a note on the rest."""
+    """The subjects who have all of `by`, `given`, `cluster` and `more`, and a note on the rest."""
     data = read(source, missing=options.missing)
     given = options.given if isinstance(options.given, Mapping) else {}
     columns = [covariate(data, name, "by") for name in by_names(options.by)]
     columns += [covariate(data, name, "given") for name in given]
+    columns += [] if options.cluster is None else [covariate(data, options.cluster, "cluster")]
     columns += [covariate(data, name, "covariates") for name in more]
     return complete_cases(data, {column.name: column.isna().to_numpy() for column in columns})
 

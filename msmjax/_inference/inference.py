@@ -10,12 +10,13 @@ from msmjax._backend.active import on_xla_cpu
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
 from msmjax._core.statistic import Status
-from msmjax._inference.bootstrap import bootstrap
-from msmjax._inference.influence import influence_moments
+from msmjax._inference.bootstrap import Replicates, bootstrap
+from msmjax._inference.influence import contrast_moments
 from msmjax._inference.intervals import Inference, with_intervals
 from msmjax._inference.options import Options
 from msmjax._inference.replicate_summary import Summary, quantiles, summarise
-from msmjax._inference.task import FOR_REPLICATES, ByCurve, Task, evaluate
+from msmjax._inference.task import FOR_REPLICATES, Task, evaluate, own_interval
+from msmjax._inference.wild import wild
 
 Points = Float[np.ndarray, " point"]
 # One group's task at some points, or those of two groups whose difference is wanted. A task may
@@ -23,41 +24,60 @@ Points = Float[np.ndarray, " point"]
 Contrast = Callable[[Points], list[Task]]
 
 
+def in_blocks(points: Points, most: int | None) -> list[Points]:
+    step = most or len(points)
+    return np.split(points, range(step, len(points), step))
+
+
+def _within_memory(blocks: list[Points], per_point: int, options: Options) -> list[Points]:
+    """The blocks, split further if they would not fit at so many bytes for each point."""
+    n_parts = -(-len(blocks[0]) * per_point // int(FOR_REPLICATES * as_bytes(options.max_memory)))
+    return [x for block in blocks for x in np.array_split(block, np.clip(n_parts, 1, len(block)))]
+
+
 def _without_replicates(
-    tasks: list[Task], n_points: int, options: Options, cost: float
-) -> tuple[ByCurve, ByCurve, Status]:
-    found = []
-    for task in tasks:
-        estimate, variance, status = evaluate(task, n_points, plug_in=options.se == "plug-in")
-        if options.se == "influence":
-            squares, _ = influence_moments(task, estimate.shape, options, cost)
-            variance = squares.reshape(estimate.shape)
-        found.append((estimate, np.nan * estimate if options.se is None else variance, status))
-    estimates, variances, statuses = zip(*found, strict=True)
-    estimate = reduce(np.subtract, estimates)
-    std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(np.sum(variances, axis=0)))
-    return estimate, std_error, np.bitwise_or.reduce(statuses)
+    tasks: list[Task], n_points: int, scale: Scale, options: Options, cost: float
+) -> Inference:
+    plug_in = options.se == "plug-in"
+    if plug_in and tasks[0].statistic.has_interval:
+        (task,) = tasks
+        estimate, _, status = evaluate(task, n_points)
+        return Inference({"estimate": estimate} | own_interval(task, n_points, options), status)
+    estimates, variances, statuses = zip(
+        *(evaluate(x, n_points, plug_in) for x in tasks), strict=True
+    )
+    with np.errstate(invalid="ignore"):
+        estimate = reduce(np.subtract, estimates)
+    variance = np.sum(variances, axis=0) if plug_in else np.nan
+    if options.se == "influence":
+        variance = contrast_moments(tasks, estimate.shape, options, cost)[0].reshape(estimate.shape)
+    std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
+    columns = with_intervals(estimate, std_error, scale, options)
+    return Inference(columns, np.bitwise_or.reduce(statuses))
+
+
+def replicates_of(task: Task, n_points: int, options: Options, cost: float) -> Replicates:
+    """The ordinary or the wild bootstrap of one group, without shortcuts."""
+    if options.is_wild:
+        task, cost = wild(task), 2 * cost
+    return bootstrap(task, n_points, options.n_boot or 0, task.plan(options, cost))
 
 
 def _with_replicates(
     tasks: list[Task], shape: tuple[int, int], options: Options, cost: float
 ) -> tuple[Summary, Status]:
-    (n_curves, n_points), n_boot, acceleration = shape, options.n_boot or 0, None
+    (n_curves, n_points), acceleration = shape, None
     scanned = []
-    if on_xla_cpu():
+    if on_xla_cpu() and not options.is_wild:
         from msmjax._inference.fast.scanned_bootstrap import scan_if_possible
 
         scanned = scan_if_possible(tasks, n_points, options, cost)
-    drawn = scanned or [bootstrap(x, n_points, n_boot, x.plan(options, cost)) for x in tasks]
+    drawn = scanned or [replicates_of(x, n_points, options, cost) for x in tasks]
     # The fast path leaves out the last curve, which follows from the one before.
     n_curves -= bool(scanned)
     if options.ci == "bca":
-        squares, cubes = zip(
-            *(influence_moments(x, (n_curves, n_points), options, cost) for x in tasks), strict=True
-        )
-        spread = np.sum(squares, axis=0)
-        spread = np.where(spread > 1e-24, spread, np.inf)
-        acceleration = reduce(np.subtract, cubes) / (6 * spread**1.5)
+        squares, cubes = contrast_moments(tasks, (n_curves, n_points), options, cost)
+        acceleration = cubes / (6 * np.where(squares > 1e-24, squares, np.inf) ** 1.5)
     summary = summarise(drawn, n_curves, options, acceleration)
     status = np.bitwise_or.reduce([replicates.status for replicates in drawn])
     return summary.with_complement(len(tasks)) if scanned else summary, status
@@ -71,24 +91,23 @@ def infer(
     options: Options,
     cost: float = 1,
     most_points: int | None = None,
+    n_clusters: int = 0,
 ) -> Inference:
     """The estimates at these points, with the errors and intervals of resolved `options`.
 
-    Points are taken in blocks where a task can have only `most_points`, and where their replicates
-    would not fit in memory. Each block draws the same replicates again, so the result is exact.
+    Points are taken in blocks where a task can have only `most_points`, and where their replicates,
+    or the influence of `n_clusters`, would not fit in memory. Each block draws the same replicates
+    again, so the result is exact.
     """
-    step = most_points or len(points)
-    blocks = np.split(points, range(step, len(points), step))
-    if options.se != "bootstrap":
-        found = [_without_replicates(contrast(x), len(x), options, cost) for x in blocks]
-        estimates, errors, statuses = zip(*found, strict=True)
-        columns = with_intervals(np.hstack(estimates), np.hstack(errors), scale, options)
-        return Inference(columns, np.bitwise_or.reduce(statuses))
-
+    influences = n_clusters if options.se == "influence" or options.ci == "bca" else 0
     # Eight bytes for a value, and up to five more for its share of a small chunk's index.
-    per_point = 10 * (options.n_boot or 0) * n_curves * (1 if options.versus is None else 2)
-    n_parts = -(-len(blocks[0]) * per_point // int(FOR_REPLICATES * as_bytes(options.max_memory)))
-    parts = (part for block in blocks for part in np.array_split(block, min(n_parts, len(block))))
+    per_cell = 10 * ((options.n_boot or 0) + 2 * influences) * (1 if options.versus is None else 2)
+    parts = _within_memory(in_blocks(points, most_points), per_cell * n_curves, options)
+    if options.se != "bootstrap":
+        found = [_without_replicates(contrast(x), len(x), scale, options, cost) for x in parts]
+        columns = {name: np.hstack([x.columns[name] for x in found]) for name in found[0].columns}
+        return Inference(columns, np.bitwise_or.reduce([x.status for x in found]))
+
     each = (_with_replicates(contrast(x), (n_curves, len(x)), options, cost) for x in parts)
     summaries, statuses = zip(*each, strict=True)
     estimate, std_error, *ends = (

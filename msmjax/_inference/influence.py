@@ -1,6 +1,7 @@
 """Derivatives of a statistic in each person's weight, a block at a time."""
 
 from collections.abc import Callable, Iterable
+from functools import reduce
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -45,6 +46,19 @@ def _forward_moments(task: Task, subjects: Int[Array, " column"]) -> Float[Array
     _, changes = jax.jvp(lambda counts: task(counts).curves, (counts,), (direction,))
     people = (counts * direction).sum(axis=0)
     return xp.stack([xp.stack([change**p @ people for change in changes]) for p in (2, 3)])
+
+
+@compiled()
+def _along_clusters(
+    task: Task, clusters: Int[Array, " column"]
+) -> Float[Array, "curve point column"]:
+    import jax
+
+    resampler = task.resampler
+    assert resampler.cluster is not None
+    counts = xp.tile(resampler.count[:, None], len(clusters))
+    direction = counts * (resampler.cluster[: len(counts), None] == clusters[None])
+    return xp.stack(jax.jvp(lambda counts: task(counts).curves, (counts,), (direction,))[1])
 
 
 def _in_blocks(
@@ -103,3 +117,46 @@ def influence_moments(task: Task, shape: tuple[int, int], options: Options, cost
 
     plan = task.plan(options, cost * _DERIVATIVE_COST)
     return sum(_in_blocks(forward, task, n_subjects, plan), moments)
+
+
+def influence_of_units(
+    task: Task, shape: tuple[int, int], options: Options, cost: float
+) -> Float[np.ndarray, "unit cell"]:
+    """A row for each cluster, or else for each subject, whose cross-products are the covariance."""
+    resampler, (n_curves, n_points) = task.resampler, shape
+    people = resampler.count.astype(float)[:, None]
+    if resampler.cluster is None or resampler.n_clusters is None:
+        table = np.empty((len(people), n_curves * n_points))
+        for cells, slopes in derivative_blocks(task, shape, options, cost):
+            table[:, cells] = np.sqrt(people) * slopes
+        return table
+
+    n_clusters = int(resampler.n_clusters)
+    if not on_numpy() and n_clusters < n_curves * n_points:
+
+        def forward(task: Task, clusters: Array) -> Array:
+            changes = np.asarray(_along_clusters(task, clusters), float)
+            return changes[:, :n_points].reshape(-1, len(clusters)).T
+
+        plan = task.plan(options, cost * _DERIVATIVE_COST)
+        return np.concatenate(list(_in_blocks(forward, task, n_clusters, plan)))[:n_clusters]
+    order = np.argsort(resampler.cluster[: len(people)], kind="stable")
+    present, firsts = np.unique(resampler.cluster[order], return_index=True)
+    table = np.zeros((n_clusters, n_curves * n_points))
+    for cells, slopes in derivative_blocks(task, shape, options, cost):
+        table[np.ix_(present, cells)] = np.add.reduceat((people * slopes)[order], firsts)
+    return table
+
+
+def contrast_moments(
+    tasks: list[Task], shape: tuple[int, int], options: Options, cost: float
+) -> Moments:
+    """The moments of one group, or of the difference of two, summed over people or clusters."""
+    if tasks[0].resampler.cluster is None:
+        squares, cubes = zip(
+            *(influence_moments(x, shape, options, cost) for x in tasks), strict=True
+        )
+        return np.stack([reduce(np.add, squares), reduce(np.subtract, cubes)])
+    # A cluster may have subjects in both groups, so the difference comes before the powers.
+    values = reduce(np.subtract, (influence_of_units(x, shape, options, cost) for x in tasks))
+    return np.stack([(values**power).sum(axis=0) for power in (2, 3)])

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import NamedTuple, get_args
 
 import numpy as np
 
-from msmjax._backend.active import Array, xp
+from msmjax._backend.active import Array, computing, xp
 from msmjax._backend.primitives import ndtr
 from msmjax._base.choices import Scale, Transform
+from msmjax._core.normal_limits import critical_value, normal_limits
 from msmjax._core.statistic import Status
 from msmjax._inference.options import Options
 from msmjax._inference.task import ByCurve
@@ -33,39 +33,19 @@ def p_values(estimate: Array, std_error: Array) -> Array:
     return 2 * ndtr(-abs(estimate) / xp.where(std_error > ROUNDING, std_error, xp.nan))
 
 
-def _normal_limits(estimate: Array, margin: Array, ci: str) -> tuple[Array, Array]:
-    """Limits that are symmetric on the scale `ci`; linear ones where that scale is undefined."""
-    linear = estimate - margin, estimate + margin
-    if ci == "linear":
-        return linear
-    if ci == "cloglog":
-        lower, upper = _normal_limits(1 - estimate, margin, "log-log")
-        return 1 - upper, 1 - lower
-    inside = (estimate > 0) & (margin > 0) & ((estimate < 1) | (ci == "log"))
-    p = np.where(inside, estimate, 0.5)
-    with np.errstate(over="ignore", divide="ignore"):
-        if ci == "log":
-            factor = np.exp(margin / p)
-            lower, upper = p / factor, p * factor
-        else:
-            log_p = np.log(p)
-            factor = np.exp(-margin / p / log_p)
-            lower, upper = np.exp(log_p * factor), np.exp(log_p / factor)
-    return np.where(inside, lower, linear[0]), np.where(inside, upper, linear[1])
-
-
 def _band(estimate: Array, margin: Array, scale: Scale, options: Options) -> tuple[Array, Array]:
     """The wild bootstrap's band is on the scale of its intervals, and any other is linear."""
     low, high = estimate - margin, estimate + margin
     if not options.is_wild or options.ci not in get_args(Transform):
         return low, high
-    lower, upper = _normal_limits(estimate, margin, options.ci)
+    lower, upper = normal_limits(estimate, margin, options.ci)
     # An estimate that lies within the margin of an end of its range rests on a few events. No
     # transform makes it normal that far into the tail, so the band reaches that end.
     least, most = _RANGES[scale]
     return np.where(low <= least, low, lower), np.where(high >= most, high, upper)
 
 
+@computing("numpy")
 def with_intervals(
     estimate: Array,
     std_error: Array,
@@ -88,8 +68,8 @@ def with_intervals(
     elif options.ci == "basic":
         upper, lower = (2 * estimate - quantile for quantile in quantiles)
     else:
-        margin = NormalDist().inv_cdf((1 + options.level) / 2) * std_error
-        lower, upper = _normal_limits(estimate, margin, options.ci)
+        margin = critical_value(options.level) * std_error
+        lower, upper = normal_limits(estimate, margin, options.ci)
     ends = {"lower": lower, "upper": upper}
     if band_width is not None:
         ends["band_lower"], ends["band_upper"] = _band(

@@ -88,6 +88,10 @@ class Options:
             why = "under sampling weights" if weighted else "for this estimate"
             why = "for clusters" if clustered else why
             raise ValueError(f"There is no plug-in error {why}. Use se='influence' or 'bootstrap'.")
+        if se is None and clustered:
+            raise ValueError(
+                "cluster changes only the errors, and se=None gives none. Leave one out."
+            )
         if self.is_wild and self.ci == "bca":
             raise ValueError(
                 "ci='bca' corrects for skewness, which wild replicates do not have. "

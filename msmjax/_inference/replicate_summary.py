@@ -20,6 +20,12 @@ PerCell = Float[np.ndarray, " cell"]
 _VALUES_IN_CACHE = 200_000
 
 
+def _blend(low: Array, high: Array, share: Array | float) -> Array:
+    """So far from `low` to `high`, either of which may be infinite."""
+    with np.errstate(invalid="ignore"):
+        return np.where((share == 0) | np.isinf(low), low, low + share * (high - low))
+
+
 def _interpolate(
     ordered: Resampled,
     position: Float[np.ndarray, "cell level"],
@@ -28,13 +34,13 @@ def _interpolate(
     below = np.clip(position.astype(np.intp), 0, last)
     low = np.take_along_axis(ordered, below, axis=1)
     high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=1)
-    return low + (position - below) * (high - low)
+    return _blend(low, high, position - below)
 
 
 def _between(ordered: Resampled, position: float) -> Float[np.ndarray, " cell"]:
     below = int(position)
     low, high = ordered[:, below], ordered[:, min(below + 1, ordered.shape[1] - 1)]
-    return low + (position - below) * (high - low)
+    return _blend(low, high, position - below)
 
 
 def quantiles(values: Resampled, levels: Float[np.ndarray, "#cell level"]) -> np.ndarray:
@@ -124,10 +130,17 @@ def _spread(values: Resampled) -> tuple[PerCell, Bool[np.ndarray, "cell replicat
     return np.sqrt(variance), np.isnan(values) if np.isnan(total).any() else None
 
 
+def _both_infinite(drawn: list[Replicates], cells: Array) -> Bool[np.ndarray, "cell replicate"]:
+    """Where a difference could be anything, as when neither group reaches a quantile."""
+    own, other = (replicates.at(cells) for replicates in drawn)
+    return np.isinf(own) & (own == other)
+
+
+@np.errstate(invalid="ignore")
 def summarise(
     drawn: list[Replicates], n_curves: int, options: Options, acceleration: PerCell | None = None
 ) -> Summary:
-    """Summarise one group's bootstrap, or the difference of two independent ones."""
+    """Summarise one group's bootstrap, or the difference of two, replicate by replicate."""
     estimate = reduce(np.subtract, (replicates.estimate for replicates in drawn))
     is_new = np.logical_or.reduce([replicates.is_new for replicates in drawn])
     distinct, n_boot = np.flatnonzero(is_new), drawn[0].n_boot
@@ -135,9 +148,15 @@ def summarise(
     undefined = np.zeros((n_curves, n_boot), bool)
     distance = np.zeros((n_curves, n_boot))
 
+    @np.errstate(invalid="ignore")
     def block(cells: np.ndarray) -> tuple[np.ndarray, list[tuple]]:
         values = reduce(np.subtract, (replicates.at(cells) for replicates in drawn))
         std_error, missing = _spread(values)
+        lowest = None
+        if missing is not None and drawn[1:] and (anything := _both_infinite(drawn, cells)).any():
+            # Such a replicate counts against each limit.
+            lowest, values = (np.where(anything, end, values) for end in (-np.inf, np.inf))
+            std_error, missing = _spread(values)
 
         by_curve = []
         for curve in np.unique(cells // n_points) if missing is not None or options.band else ():
@@ -156,6 +175,8 @@ def summarise(
             limits = quantiles(values, np.array([[tail, 1 - tail]]))
         else:
             limits = tail_quantiles(values, tail)
+        if lowest is not None:
+            limits[:, :1] = quantiles(lowest, np.array([[tail]]))
         return np.column_stack([std_error, limits]), by_curve
 
     step = max(_VALUES_IN_CACHE // n_boot, 1)

@@ -1,7 +1,7 @@
 """A statistic with its data and its resampler: what the engine evaluates and differentiates."""
 
 from dataclasses import replace
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,14 +9,14 @@ from jaxtyping import Float, Int
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import rows, sum_into
-from msmjax._backend.programs import HASTY, UNSPLIT, Program
+from msmjax._backend.programs import HASTY, UNSPLIT, Program, compiled
 from msmjax._backend.sizes import Plan, largest_axis, padded, plan_chunks, reserve
 from msmjax._backend.streams import Seed, child_keys, random_words, uniforms
 from msmjax._backend.threads import on_host
 from msmjax._base.checks import as_bytes
-from msmjax._base.choices import Precision
+from msmjax._base.choices import Precision, Transform
 from msmjax._core.sample import Weights
-from msmjax._core.statistic import Curve, Prepared, Statistic, Status, Values
+from msmjax._core.statistic import Curve, Interval, Prepared, Statistic, Status, Values
 from msmjax._inference.options import Options
 
 # The shares of `max_memory` for the chunks at work, and for the replicates that are kept.
@@ -62,6 +62,12 @@ class Resampler(Module):
             return result
         weight = (weight / (weight.max() or 1)).astype(dtype)
         return replace(result, weight=padded(weight, capacity))
+
+    def clustered(self, cluster: Int[Array, " subject"], n_clusters: int) -> "Resampler":
+        room = len(self.count)
+        if n_clusters > room:
+            (room,) = reserve("clusters", [n_clusters])
+        return replace(self, cluster=padded(cluster, room), n_clusters=np.asarray(n_clusters))
 
     def of_own_cluster(self, values: Float[Array, "cluster replicate"]) -> Weights:
         assert self.cluster is not None
@@ -143,6 +149,18 @@ def _on_the_sample(task: Task, plug_in: bool) -> tuple[Values, list[Curve]]:
 
 
 _if_small, _if_large = Program(_on_the_sample, HASTY), Program(_on_the_sample, UNSPLIT)
+
+
+@compiled(HASTY)
+def _own_interval(task: Task, ci: Transform, level: float) -> list[Interval]:
+    return task.statistic.plug_in_interval(task.data, task.resampler.own_weights, ci, level)
+
+
+def own_interval(task: Task, n_points: int, options: Options) -> dict[str, ByCurve]:
+    """The columns std_error, lower and upper of a statistic that `has_interval`."""
+    found = on_host(_own_interval(task, cast(Transform, options.ci), float(options.level)))
+    columns = np.array(found, float)[:, :, :n_points, 0].swapaxes(0, 1)
+    return dict(zip(Interval._fields, columns, strict=True))
 
 
 def evaluate(task: Task, n_points: int, plug_in: bool = False) -> tuple[ByCurve, ByCurve, Status]:

@@ -9,7 +9,7 @@ from typing import Generic
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, xp
-from msmjax._backend.primitives import rows, sum_into
+from msmjax._backend.primitives import sum_into
 from msmjax._backend.streams import random_words
 from msmjax._core.sample import Weights
 from msmjax._core.statistic import Curve, Prepared, Statistic, Status, Values

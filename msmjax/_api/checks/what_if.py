@@ -106,6 +106,8 @@ def sensitivity(
     ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: choices.Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -131,7 +133,7 @@ def sensitivity(
 
     Returns:
         A result with `tipping_points()`. Its frame is that of `transition_probabilities`, with
-        gamma or shift after s, and the estimate's derivative in it as the last column.
+        gamma or shift after s, and the estimate's derivative in it after at_risk.
 
     >>> import msmjax as msm
     >>> fit = msm.sensitivity(msm.datasets.colon(), gamma=[-1, 1], s=365, times=[2600], se=None)
@@ -159,6 +161,7 @@ def sensitivity(
     amounts = amounts if options.versus is None else np.union1d(amounts, [0.0])
     at = times_or_quartiles(histories, s, times)
     plain = replace(options, se=None, ci="auto", band=False, n_boot=None)
+    plain = replace(plain, cluster=None, resampling="ordinary")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MsmWarning)
         estimand = DepartureCurves(histories, estimator, s, at, parameter, amounts, directions)
@@ -182,6 +185,8 @@ def sensitivity(
         plain = replace(plain, backend="numpy" if backend == "numpy" else "jax")
         slopes = result_of(estimand, histories, plain, Estimates).to_frame()
         frame["derivative"] = slopes["estimate"]
+    if versus is not None:
+        frame["p_value"] = frame.pop("p_value")
     notes = _once_each(fit.notes, parameter)
     notes.insert(1, _scope(parameter, directions, histories))
     return Sensitivity(fit.title, frame, notes, parameter, tipping)

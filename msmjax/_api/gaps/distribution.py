@@ -83,6 +83,8 @@ def gap_distribution(
     ci: choices.IntervalKind = "auto",
     level: float = 0.95,
     band: bool = False,
+    cluster: str | None = None,
+    resampling: choices.Resampling = "ordinary",
     n_boot: int | None = None,
     seed: int = 0,
     chunk_size: int | None = None,

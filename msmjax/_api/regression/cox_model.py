@@ -15,7 +15,16 @@ from msmjax._api.regression.patients import NewData
 from msmjax._backend.active import Array, computing, xp
 from msmjax._backend.choice import choose_backend
 from msmjax._base.checks import check_choice, check_level
-from msmjax._base.choices import Backend, CoxKind, CoxTies, Form, Missing, ModelError, Transform
+from msmjax._base.choices import (
+    Backend,
+    CoxKind,
+    CoxTies,
+    Form,
+    Missing,
+    ModelError,
+    Resampling,
+    Transform,
+)
 from msmjax._base.errors import DataError, DataWarning, MsmWarning, warn
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.graph import Edge, Graph
@@ -116,9 +125,11 @@ class CoxModel(Coefficients):
         form: Form = "product",
         entered: float | None = None,
         n_paths: int | None = None,
-        se: Literal["auto", "bootstrap", "none"] | None = "auto",
+        se: Literal["auto", "bootstrap", "influence", "none"] | None = "auto",
         ci: Literal["auto", "percentile", "basic", Transform] = "auto",
         level: float = 0.95,
+        cluster: str | None = None,
+        resampling: Resampling = "ordinary",
         n_boot: int | None = None,
         seed: int = 0,
         chunk_size: int | None = None,
@@ -139,8 +150,12 @@ class CoxModel(Coefficients):
             entered: for the semi-Markov model, when the state held at s was entered. By default
                 at s, or at 0 for a state with no way in.
             n_paths: for the semi-Markov model, the paths simulated from each state; 10,000.
-            se: "bootstrap" (the default), which refits the model in every replicate, or None.
-            ci: percentile (the default), basic, linear, log, log-log or cloglog.
+            se: "bootstrap", which refits the model in every replicate, "influence" or None. "auto"
+                is the bootstrap, or influence with `cluster` and no `n_boot`. The semi-Markov
+                model and the exponential form take only the ordinary bootstrap.
+            ci: percentile (the ordinary bootstrap's default), basic, linear, log, log-log (the
+                default otherwise) or cloglog.
+            cluster, resampling: as in `transition_probabilities`.
             level, n_boot, seed, chunk_size, max_memory, backend: as in `transition_probabilities`.
 
         Returns:
@@ -158,9 +173,16 @@ class CoxModel(Coefficients):
         if not reset and (entered is not None or n_paths is not None):
             raise ValueError("entered and n_paths apply to model='semi-markov'. Leave them out.")
         check_choice("form", form, get_args(Form))
-        check_choice("se", se, ("auto", "bootstrap", "none", None))
+        check_choice("se", se, ("auto", "bootstrap", "influence", "none", None))
         check_choice("ci", ci, ("auto", "percentile", "basic", *get_args(Transform)))
         options = Options.of(locals())
+        smooth = not reset and form == "product"
+        if not smooth and (se == "influence" or options.is_wild):
+            raise ValueError(
+                "Influence errors and the wild bootstrap need derivatives, which only "
+                "model='markov' with form='product' has. Use the ordinary bootstrap."
+            )
+        options = replace(options, se="bootstrap") if se == "auto" and not smooth else options
         options = options.resolved(scale="probability", has_formula=False, weighted=False)
         if options.se is None and (ci != "auto" or level != 0.95):
             warn("ci and level have no effect, because se=None gives no limits.", MsmWarning)

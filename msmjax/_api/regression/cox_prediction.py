@@ -1,14 +1,15 @@
 """The predictions of a Cox model, as an estimand for the engine, and their result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msmjax._api.assemble import counts, is_alarming
-from msmjax._api.engine import run
+from msmjax._api.engine import Part, run
 from msmjax._api.estimand import Estimand
+from msmjax._api.joint import Rerun
 from msmjax._api.regression.cox_findings import (
     Observation,
     Windows,
@@ -25,7 +26,6 @@ from msmjax._api.regression.patients import (
     pair_labels,
 )
 from msmjax._api.time_curves import start_of
-from msmjax._backend.module import tree_map
 from msmjax._backend.sizes import largest_axis, padded, reserve
 from msmjax._backend.streams import seed_words
 from msmjax._base.checks import as_numbers, check_integer, check_result_size, check_start
@@ -183,11 +183,19 @@ class _Predicted(Estimand):
         cells = padded(cells, *reserve("cells", [len(cells)], slack=400))
         return Task(AtCells(prediction, cells), self._data, cohort.resampler)
 
-    def columns(self, data: Histories, options: Options) -> tuple[dict, list[Inference]]:
-        """Arrays [patient, interval, pair of states], and what the engine gave for each s."""
-        results, shape = run(self, data, options)[1], (len(self.patients), -1, self.n_curves)
-        each = [{name: x.T.reshape(shape) for name, x in one.columns.items()} for one in results]
-        return tree_map(lambda *by_start: np.hstack(by_start), *each), results
+    def _by_patient(self, by_start: Sequence[np.ndarray]) -> np.ndarray:
+        """From [pair of states, point] for each s, to [patient, interval, pair of states]."""
+        return np.hstack([x.T.reshape(len(self.patients), -1, self.n_curves) for x in by_start])
+
+    def columns(self, results: list[Inference]) -> dict[str, np.ndarray]:
+        return {k: self._by_patient([x.columns[k] for x in results]) for k in results[0].columns}
+
+    def origins(self, parts: list[Part], undefined: np.ndarray) -> list[np.ndarray]:
+        """The part, the curve and the point of each row, as `Rerun` takes them."""
+        cells = [np.indices((self.n_curves, len(part.points)), np.int32) for part in parts]
+        part = self._by_patient([np.full_like(x[0], k) for k, x in enumerate(cells)])
+        curve, point = (self._by_patient(each) for each in zip(*cells, strict=True))
+        return [x.ravel() for x in (np.where(undefined, -1, part), curve, point)]
 
 
 def predict_transitions(
@@ -216,10 +224,11 @@ def predict_transitions(
     cells = interval_labels(intervals, pair_labels(data.states, graph.pairs))
     since = {s: _entry_times(graph, s, entered) if n_paths else None for s in intervals}
     predicted = _Predicted(graph, fits, patients, intervals, since, n_paths, form)
-    columns, results = predicted.columns(data, options)
+    parts, results, on_clusters = run(predicted, data, options)
+    columns, refits = predicted.columns(results), options.se == "bootstrap" and not options.is_wild
     estimate = columns["estimate"]
-    notes = [options.describe() + (", each refitting the model" if options.se else "")]
-    notes += follow_up.left_out
+    notes = [options.describe() + (", each refitting the model" if refits else "")]
+    notes += [*follow_up.left_out, *on_clusters]
     if n_paths:
         columns["mc_error"] = np.sqrt(estimate * (1 - estimate) / n_paths)
         notes.append(
@@ -244,8 +253,9 @@ def predict_transitions(
     if form == "product":
         steps = np.max([largest_steps(fits, patients, ~unknown, each) for each in windows], axis=0)
         plain = replace(options, se=None, ci="linear", n_boot=None)
+        plain = replace(plain, cluster=None, resampling="ordinary")
         other, ties = replace(predicted, form="exponential"), fitted[0].problem.ties
-        both = columns["estimate"], lambda: other.columns(data, plain)[0]["estimate"]
+        both = columns["estimate"], lambda: other.columns(run(other, data, plain)[1])["estimate"]
         notes += large_steps(steps, ties, patients, cells, *both)
     at_risk = Cohort(data).at_risk([h for h, _ in graph.pairs], np.hstack([*intervals.values()])).T
     columns["at_risk"] = np.broadcast_to(at_risk, estimate.shape)
@@ -254,4 +264,5 @@ def predict_transitions(
     chart = replace(CHART, steps=n_paths is None, whole_curves=times is None, follow_up=end)
     diagnostics = [{"s": start} | counts(x) for start, x in zip(intervals, results, strict=True)]
     frame = patients.frame(cells, columns)
-    return Estimates(title, frame, notes, chart, [*patients.groups, "s"], diagnostics)
+    joint = Rerun(predicted, data, options, parts, *predicted.origins(parts, undefined))
+    return Estimates(title, frame, notes, chart, [*patients.groups, "s"], diagnostics, joint)

@@ -162,10 +162,11 @@ def sweep(
     `groups` has the unconditional task of one group, or of the two whose difference is wanted.
     """
     tasks, values = [task for task, _ in groups], np.array([value_of(given) for given in givens])
-    is_plain = options.ci != "bca" and not options.band
+    is_plain = options.ci != "bca" and not options.band and not options.is_wild
     if not (is_plain and len(values) >= _FEWEST_VALUES and all(map(can_pool, tasks))):
         return []
-    if all(covariate_scan.can_scan(task, n_points, options) for task in tasks):
+    can_scan = (covariate_scan.can_scan(task, n_points, options) for task in tasks)
+    if options.cluster is None and all(can_scan):
         scans = [covariate_scan.scanner(*group, n_points, options) for group in groups]
 
         def scanned(value: float) -> Inference:

@@ -50,7 +50,9 @@ def can_scan(task: Task) -> bool:
         return False
     estimator, sample = task.statistic.estimator, task.data[0]
     return (
-        (type(estimator) is AalenJohansen or type(estimator) is KaplanMeierWeights)
+        # The scan starts every replicate from the same number of people.
+        task.resampler.cluster is None
+        and (type(estimator) is AalenJohansen or type(estimator) is KaplanMeierWeights)
         and (estimator.presmooth is None or type(estimator.presmooth) is Logistic)
         and getattr(estimator.presmooth, "features", None) is None
         and not estimator.needs_counts
