@@ -2,16 +2,20 @@
 
 from msmjax._core.paths import Paths
 from msmjax.scenarios._base import Custom, Scenario
+from msmjax.scenarios._covariate_laws import Bernoulli, Gamma, LogNormal, Normal
 from msmjax.scenarios._cross_section import PrevalentCohort
 from msmjax.scenarios._gap_laws import BivariateWeibull, FarlieGumbelMorgenstern
 from msmjax.scenarios._gap_times import CovariateGapTimes, GapTimes
 from msmjax.scenarios._graphs import Markov, SemiMarkov
 from msmjax.scenarios._illness_death import CopulaIllnessDeath, LatentTimes, OnsetDependent
+from msmjax.scenarios._intensities import Intensities
 from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, Weibull
+from msmjax.scenarios._shaped_hazards import Gompertz, PiecewiseConstant
 from msmjax.scenarios._trial import Trial
 from msmjax.scenarios.regression import CoxMarkov, HomogeneousMarkov, TimeDependentCox
 
 __all__ = [
+    "Bernoulli",
     "BivariateWeibull",
     "CopulaIllnessDeath",
     "CovariateGapTimes",
@@ -21,13 +25,19 @@ __all__ = [
     "FarlieGumbelMorgenstern",
     "Fixed",
     "FollowUp",
+    "Gamma",
     "GapTimes",
+    "Gompertz",
     "HomogeneousMarkov",
+    "Intensities",
     "LatentTimes",
     "Law",
+    "LogNormal",
     "Markov",
+    "Normal",
     "OnsetDependent",
     "Paths",
+    "PiecewiseConstant",
     "PrevalentCohort",
     "Scenario",
     "SemiMarkov",

@@ -17,6 +17,7 @@ from msmjax._core.sample import require_x64
 TrueMatrices = Float[Array, "time from to"]
 Clock = Literal["forward", "reset"]
 Tree = TypeVar("Tree")
+CLUSTER = "cluster"
 
 
 class Scenario(eqx.Module):
@@ -40,6 +41,15 @@ class Scenario(eqx.Module):
     def categories(self) -> Mapping[str, tuple[Hashable, ...]]:
         """The labels of the covariates that `draw` gives as positions, counted from 0."""
         return {}
+
+    def n_clusters(self, n: int) -> int:
+        """A bound on the covariate "cluster" in a draw of `n`, if each draw has clusters of its
+        own. Scenarios that join several draws number them apart."""
+        return 0
+
+    def covariate_law(self, name: str) -> object:
+        """What this covariate is drawn from, if that is known."""
+        return None
 
     def check(self) -> None:
         """Refuse what cannot be drawn. `simulate` and `run_study` call it before any work."""

@@ -10,9 +10,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Key, PyTree
 
 from msmjax._core.graph import Edge
 from msmjax._core.paths import Fault, Paths, observed_steps
-from msmjax.scenarios._base import Scenario, TrueMatrices, checked_draw, graph_of
+from msmjax.scenarios._base import CLUSTER, Clock, Scenario, TrueMatrices, checked_draw, graph_of
 from msmjax.scenarios._illness_death import OnsetDependent
-from msmjax.scenarios._laws import Exponential, Fixed, FollowUp, Law, Uniform, censoring_times
+from msmjax.scenarios._laws import (
+    Exponential,
+    Fixed,
+    FollowUp,
+    Law,
+    Uniform,
+    censoring_times,
+    require_law,
+)
 from msmjax.scenarios._parameters import require_kind
 
 _MOST_ROUNDS = 1000
@@ -50,8 +58,8 @@ class PrevalentCohort(Scenario):
 
     def __check_init__(self) -> None:
         require_kind(self, "population", Scenario, "OnsetDependent()")
-        require_kind(self, "truncation", Law, "Uniform(0, 2)")
-        require_kind(self, "censoring", Law | None, "FollowUp(1)")
+        require_law(self, "truncation", "Uniform(0, 2)", optional=False)
+        require_law(self, "censoring", "FollowUp(1)")
 
     @staticmethod
     def design(table: int) -> "PrevalentCohort":
@@ -76,6 +84,15 @@ class PrevalentCohort(Scenario):
 
     def check(self) -> None:
         self.population.check()
+
+    def log_hazard_ratios(self, clock: Clock) -> Mapping[tuple[Edge, str], Float[ArrayLike, ""]]:
+        return self.population.log_hazard_ratios(clock)
+
+    def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
+        return self.population.constant_rates()
+
+    def n_clusters(self, n: int) -> int:
+        return _MOST_ROUNDS * self.population.n_clusters(n)
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> TrueMatrices:
         return self.population.truth(s, times)
@@ -106,6 +123,8 @@ class PrevalentCohort(Scenario):
         def recruit(state: tuple) -> tuple:
             number, filled, cohort = state
             found: PyTree = self._candidates(jax.random.fold_in(key, number), n)
+            if clusters := self.population.n_clusters(n):
+                found[0].covariates[CLUSTER] += clusters * number.astype(int)
             eligible = found[0].truncation <= found[1]
             place = jnp.where(eligible, filled + jnp.cumsum(eligible) - 1, n)
             cohort = jax.tree.map(lambda x, y: x.at[..., place].set(y, mode="drop"), cohort, found)

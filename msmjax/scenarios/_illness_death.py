@@ -1,12 +1,16 @@
 """The illness-death scenarios of the papers."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Key
+from jaxtyping import Array, ArrayLike, Float, Key
 
+from msmjax._core.graph import Edge
 from msmjax._core.paths import Paths
 from msmjax.scenarios._gap_laws import FarlieGumbelMorgenstern, GapLaw
+from msmjax.scenarios._graphs import constant_rates
 from msmjax.scenarios._laws import Exponential, Hazard, Law, TimeArray, censoring_times
 from msmjax.scenarios._parameters import number, power, require, require_kind, require_positive
 from msmjax.scenarios._three_states import IllnessDeath
@@ -89,6 +93,9 @@ class _Competing(IllnessDeath):
     def _healthy_hazards(self, t: TimeArray) -> tuple[TimeArray, TimeArray]:
         return self.illness.hazard(t), self.death.hazard(t)
 
+    def _jumps(self) -> tuple[Array, Array]:
+        return jnp.concatenate([self.illness.jumps, self.death.jumps]), jnp.zeros(0)
+
 
 class LatentTimes(_Competing):
     """Three independent times: to illness, to death without it, and from illness to death.
@@ -111,6 +118,13 @@ class LatentTimes(_Competing):
 
     def _ill_cumulative(self, onset: TimeArray, gap: TimeArray) -> TimeArray:
         return self.death_after_illness.cumulative(gap)
+
+    def _jumps(self) -> tuple[Array, Array]:
+        return super()._jumps()[0], self.death_after_illness.jumps
+
+    def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
+        laws = self.illness, self.death, self.death_after_illness
+        return constant_rates(dict(zip(self.edges, laws, strict=True)))
 
 
 class OnsetDependent(_Competing):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Key
 
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 
@@ -44,24 +44,42 @@ def require_kind(owner: object, name: str, kind: type | UnionType, example: str)
         )
 
 
+def computed_once(x: Array) -> Array:
+    """The same floats. XLA repeats cheap operations, a whole random number among them, in each
+    kernel that needs their result. It stores a quotient, so this divides by a 1 that it cannot
+    see through. An optimisation barrier is removed too early to do that."""
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
 def power(base: Array, exponent: Array | float) -> Array:
     """For a base of at least 0 and a positive exponent, with finite derivatives at 0."""
-    positive = base > 0
-    return jnp.where(positive, jnp.where(positive, base, 1.0) ** exponent, 0)
+    usual = (base > 0) & (base < jnp.inf)
+    found = jnp.exp(exponent * log(jnp.where(usual, base, 1.0)))
+    return jnp.where(usual, found, jnp.where(base > 0, jnp.inf, 0))
+
+
+def exponentials(key: Key[Array, ""], shape: tuple[int, ...]) -> Array:
+    """The values of `jax.random.exponential`, to rounding, in vectorised code."""
+    return jnp.abs(log(1 - jax.random.uniform(key, shape)))
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """The logarithm of positive float64 values, to rounding. XLA does not vectorise its own, nor
     the random numbers that it is fused with."""
+    if jnp.result_type(x) != jnp.float64:
+        return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    z = (mantissa - 1) / (mantissa + 1)
-    series = jnp.zeros_like(z)
-    for k in range(21, 0, -2):
-        series = series * (z * z) + 2 / k
-    return z * series + exponent.astype(jnp.int32) * math.log(2)
+    # 2 atanh(a / b), as a less a correction, by Padé's approximant. With one division, the last
+    # operation, XLA makes one kernel of the logarithm and its argument, and stores the result.
+    a, b = mantissa - 1, mantissa + 1
+    u, v = a * a, b * b
+    below = (((1225 * u - 44100 * v) * u + 242550 * v**2) * u - 420420 * v**3) * u + 225225 * v**4
+    above = (((-1225 * u + 28941 * v) * u - 95095 * v**2) * u + 75075 * v**3) * u
+    leading = exponent.astype(jnp.int32) * math.log(2) + a
+    return (leading * (b * below) - a * (a * below - 2 * above)) / (b * below)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from msmjax._core.risk import ratio
 from msmjax._core.statistic import regular
 from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Fitted, Presmoother, Regression
 from msmjax.scenarios._base import Scenario, TrueMatrices, as_values, interval
-from msmjax.scenarios._laws import Law, TimeArray
-from msmjax.scenarios._parameters import require_kind
+from msmjax.scenarios._laws import Law, TimeArray, require_law
 
 # The tanh-sinh rule on (0, 1), which a hazard that is infinite at either end does not upset.
 _ARGUMENTS = np.arange(-32, 33) / 9
@@ -34,7 +35,7 @@ class IllnessDeath(Scenario):
     censoring: Law | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_kind(self, "censoring", Law | None, "Uniform(0, 4)")
+        require_law(self, "censoring", "Uniform(0, 4)")
 
     @abstractmethod
     def _healthy_cumulative(self, t: TimeArray) -> TimeArray:
@@ -47,6 +48,10 @@ class IllnessDeath(Scenario):
     @abstractmethod
     def _ill_cumulative(self, onset: TimeArray, gap: TimeArray) -> TimeArray:
         """The cumulative hazard of death, `gap` after falling ill at `onset`."""
+
+    def _jumps(self) -> tuple[Array, Array]:
+        """Where hazards jump: in the time since the origin, and in that since falling ill."""
+        return jnp.zeros(0), jnp.zeros(0)
 
     def truth(self, s: Float[ArrayLike, ""], times: Float[ArrayLike, " time"]) -> TrueMatrices:
         return as_values(self)._truth(*interval(s, times))
@@ -61,14 +66,23 @@ class IllnessDeath(Scenario):
                 spent += self._ill_cumulative(onset, jnp.maximum(t[None] - onset, 0))
                 return self._healthy_hazards(onset)[0] * jnp.exp(-spent)
 
-            return _integral(density, low[None], high)
+            onsets, gaps = self._jumps()
+            if not len(onsets) + len(gaps):
+                return _integral(density, low[None], high)
+            cuts = [onsets[:, None] + 0 * t[None], t[None] - gaps[:, None]]
+            ends = [jnp.broadcast_to(end, (1, len(t))) for end in (low, high)]
+            bounds = jnp.sort(jnp.clip(jnp.concatenate(cuts + ends), *ends), axis=0)
+            return jax.vmap(partial(_integral, density))(bounds[:-1], bounds[1:]).sum(axis=0)
 
         p11 = jnp.exp(self._healthy_cumulative(s) - self._healthy_cumulative(times))
         p12 = ill_at(times, s, times)
         # Nobody is ill at time 0, so that row is the limit from the right.
         onset_by = jnp.maximum(s, 1e-20)[None]
         survivors = ill_at(jnp.append(times, s), jnp.zeros(()), onset_by)
-        p22, zero = survivors[:-1] / survivors[-1], jnp.zeros_like(times)
+        # If nobody can be ill yet, it is that of someone who has just fallen ill.
+        fresh = jnp.exp(-self._ill_cumulative(onset_by, jnp.maximum(times - s, 0)))
+        p22 = jnp.where(survivors[-1] == 0, fresh, ratio(survivors[:-1], survivors[-1]))
+        zero = jnp.zeros_like(times)
         rows = [[p11, p12, 1 - p11 - p12], [zero, p22, 1 - p22], [zero, zero, 1 + zero]]
         return jnp.stack([jnp.stack(row, axis=-1) for row in rows], axis=-2)
 

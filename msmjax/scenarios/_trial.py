@@ -18,6 +18,8 @@ from msmjax._core.paths import Paths
 from msmjax._core.sample import require_x64
 from msmjax.scenarios import _cut_off
 from msmjax.scenarios._base import (
+    CLUSTER,
+    Clock,
     Scenario,
     TrueMatrices,
     as_scenario,
@@ -25,7 +27,8 @@ from msmjax.scenarios._base import (
     checked_draw,
     graph_of,
 )
-from msmjax.scenarios._laws import Exponential, Law, Uniform
+from msmjax.scenarios._graphs import OnGraph
+from msmjax.scenarios._laws import Exponential, Law, Uniform, require_law
 from msmjax.scenarios._parameters import number, require, require_positive
 
 _OWN_COVARIATES = ("arm", "recruited", "cutoff")
@@ -148,6 +151,8 @@ class Trial(Scenario):
         self.endpoint = () if events is None else self._positions(endpoint)
 
     def __check_init__(self) -> None:
+        require_law(self, "accrual", "Uniform(0, 2)")
+        require_law(self, "dropout", "Exponential(0.1)")
         require_positive(self, "duration")
         require(self, "events", lambda k: k >= 1 and k.is_integer(), "a whole number from 1 on")
 
@@ -189,6 +194,23 @@ class Trial(Scenario):
                     f"{self.labels[0]!r} has {self.arms[0].categories}. Give all arms the same."
                 )
 
+    def log_hazard_ratios(self, clock: Clock) -> Mapping[tuple[Edge, str], Float[ArrayLike, ""]]:
+        found = {}
+        for edge in self.edges:
+            each = [arm.factored(edge, clock) for arm in self.arms if isinstance(arm, OnGraph)]
+            known = [own for own in each if own is not None and own[1] > 0]
+            if len(known) == len(self.arms) and all(own.matches(known[0][0]) for own, _ in known):
+                for label, (_, factor) in zip(self.labels[1:], known[1:], strict=True):
+                    found[edge, f"arm[T.{label}]"] = math.log(factor / known[0][1])
+        return found
+
+    def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
+        each = [arm.constant_rates() for arm in self.arms]
+        return each[0] if all(each) else {}
+
+    def n_clusters(self, n: int) -> int:
+        return sum(arm.n_clusters(size) for arm, size in zip(self.arms, self.sizes(n), strict=True))
+
     def sizes(self, n: int) -> tuple[int, ...]:
         """The arms' sizes in a trial of `n`. The largest remainders are rounded up."""
         parts = [Fraction(part) for part in self.allocation]
@@ -217,6 +239,11 @@ class Trial(Scenario):
                     f"Trial: the arm {label!r} has a covariate {taken[0]!r}, which the trial adds "
                     "itself. Give it another name."
                 )
+        clusters = 0
+        for arm, paths in zip(self.arms, drawn, strict=True):
+            if own := arm.n_clusters(len(paths.start)):
+                paths.covariates[CLUSTER] += clusters
+                clusters += own
         ends = [graph_of(arm).progressive for arm in self.arms]
         # On a cycle, only a last row of infinity shows that a subject has not run out of moves.
         spare = not graph_of(self).progressive
@@ -230,7 +257,8 @@ class Trial(Scenario):
 
         columns = zip(*map(padded, drawn, ends), strict=True)
         times, states, censoring, start = (jnp.concatenate(parts, axis=-1) for parts in columns)
-        covariates = {"arm": sum(jnp.arange(n) >= first for first in np.cumsum(sizes))}
+        later = (jnp.arange(n) >= first for first in np.cumsum(sizes))
+        covariates = {"arm": sum(later, jnp.zeros(n, jnp.int32))}
         for name in dict.fromkeys(name for paths in drawn for name in paths.covariates):
             parts = [p.covariates.get(name, jnp.full(len(p.start), jnp.nan)) for p in drawn]
             covariates[name] = jnp.concatenate(parts)
@@ -287,6 +315,9 @@ class Trial(Scenario):
             if label not in self.labels:
                 raise ValueError(f"arm={label!r} must be one of {list(self.labels)}.")
             return of(self.arms[self.labels.index(label)], s, times)
+        for name in given:
+            if not eqx.tree_equal(*(own.covariate_law(name) for own in self.arms)):
+                raise NotImplementedError(f"The law of {name} differs between arms. Name the arm.")
         matrices = [of(own, s, times) for own in self.arms]
         # The same shape again, so that the arms' programs serve twice.
         at_s = (jnp if isinstance(s, jax.Array) else np).full(len(matrices[0]), s, float)

@@ -14,12 +14,12 @@ from msmjax._backend.module import with_fields
 from msmjax._core.graph import Edge
 from msmjax._core.paths import Paths
 from msmjax._core.sample import require_x64
-from msmjax.scenarios._base import Scenario, TrueMatrices
-from msmjax.scenarios._graphs import Markov
-from msmjax.scenarios._laws import Exponential, Hazard, Law, TimeArray, Uniform
+from msmjax.scenarios._base import Clock, Scenario, TrueMatrices
+from msmjax.scenarios._covariate_laws import Bernoulli
+from msmjax.scenarios._graphs import Markov, Move
+from msmjax.scenarios._laws import Exponential, Form, Hazard, Law, TimeArray, Uniform
 from msmjax.scenarios._parameters import number, require
 
-Move = tuple[Hashable, Hashable]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -34,6 +34,14 @@ class _Proportional(Hazard):
     def inverse(self, cumulative: TimeArray) -> TimeArray:
         return self.baseline.inverse(cumulative * jnp.exp(-self.log_ratio))
 
+    @property
+    def jumps(self) -> Float[Array, " jump"]:
+        return self.baseline.jumps
+
+    def factored(self) -> tuple[Form, float] | None:
+        found = self.baseline.factored()
+        return None if found is None else (found[0], found[1] * float(np.exp(self.log_ratio)))
+
 
 def _finite(name: str, value: float) -> float:
     value = number(value)
@@ -46,7 +54,7 @@ class CoxMarkov(Scenario):
     """Each move has the hazard of `Markov`, times exp(effect · x).
 
     Args:
-        hazards: for each (from, to), the hazard at x = 0: a constant rate, or a `Weibull`.
+        hazards: for each (from, to), the hazard at x = 0: a rate, or a law as for `Markov`.
         effects: for each (from, to), the log hazard ratio of x; 0 for those left out.
         covariate: the law of x: `Uniform` (by default on 0 to 1), or a number, which is the
             probability that x is 1 rather than 0.
@@ -100,6 +108,16 @@ class CoxMarkov(Scenario):
     def edges(self) -> tuple[Edge, ...]:
         return self.baseline.edges
 
+    def covariate_law(self, name: str) -> object:
+        return self.covariate if name == "x" else None
+
+    def log_hazard_ratios(self, clock: Clock) -> Mapping[tuple[Edge, str], Float[ArrayLike, ""]]:
+        known = [edge for edge in self.edges if self.baseline.keeps_to(edge, clock)]
+        return {(edge, "x"): self.effects[edge] for edge in known}
+
+    def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
+        return self.baseline.constant_rates()
+
     def _given(self, x: Array) -> Markov:
         """`x` is one value, or one for each subject of a draw."""
         laws = self.baseline.hazards
@@ -111,7 +129,7 @@ class CoxMarkov(Scenario):
         if isinstance(self.covariate, Uniform):
             x = self.covariate.draw(for_covariate, n)
         else:
-            x = jax.random.bernoulli(for_covariate, self.covariate, (n,)).astype(float)
+            x = Bernoulli(self.covariate).draw(for_covariate, n)
         paths = self._given(x).draw(for_paths, n)
         return with_fields(paths, covariates={"x": x})
 
