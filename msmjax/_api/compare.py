@@ -41,6 +41,8 @@ RowLabels = dict[str, list[Hashable]]
 # The `from_state` of a row that is not about one move.
 ANY = "any"
 _MOST_GROUPS = 100
+# Every group has tables over all the stays. Those of further groups than two may take about 2 GB.
+_MOST_STAYS_TIMES_GROUPS = 20_000_000
 _TITLES = {"log-rank": "Log-rank test", "gray": "Gray's test", "curves": "Test of whole curves"}
 
 
@@ -292,6 +294,12 @@ def compare(
         horizon=horizon,
         spelling=histories.spelling,
     )
+    most = 2 + _MOST_STAYS_TIMES_GROUPS // len(histories.stays.exit)
+    if statistic.n_groups > most:
+        raise DataError(
+            f"by gives {statistic.n_groups} groups, and a sample of this size can have {most}. "
+            "Merge groups, or compare some of them at a time."
+        )
     codes = {"group": groups.codes} | ({"stratum": layers.codes} if layers else {})
     cohort, rows = Cohort(histories, options=options, covariates=codes), pd.DataFrame(labels)
 

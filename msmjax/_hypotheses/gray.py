@@ -12,7 +12,7 @@ from msmjax._backend.scans import lagged, running_sum
 from msmjax._core.endpoints import ABSORBED_ELSEWHERE, ENTERED, first_entry
 from msmjax._core.risk import exceeds_rounding, product_limit, ratio
 from msmjax._core.sample import Sample, Weights
-from msmjax._hypotheses.group_tests import ByGroup, Scores, ScoreTest, StateSets
+from msmjax._hypotheses.group_tests import ByGroup, Scores, ScoreTest, StateSets, cross_products
 
 
 def _for_ties(events: Array, among: Array) -> Array:
@@ -55,10 +55,8 @@ def gray_scores(events: ByGroup, competing: ByGroup, at_risk: ByGroup) -> Scores
         steps = xp.where(direct * common_step == 0, 0, direct * common_hazard)
         later = running_sum(steps, reverse=True) - steps  # c(tau) - c(t)
         by_event, by_competing = direct + (1 - own(odds)) * later, own(odds) * later  # a and b
-        covariance = xp.einsum("sgr,shr->ghr", by_event * own(of_events), by_event)
-        return covariance + xp.einsum(
-            "sgr,shr->ghr", by_competing * own(of_competing), by_competing
-        )
+        covariance = cross_products(by_event * own(of_events), by_event)
+        return covariance + cross_products(by_competing * own(of_competing), by_competing)
 
     covariance = map_rows(from_group, xp.arange(events.shape[1])).sum(axis=0)
     return Scores(events.sum(axis=0), expected, covariance)

@@ -60,6 +60,11 @@ class Scores(NamedTuple):
     covariance: Float[Array, "*point group group replicate"]
 
 
+def cross_products(left: ByGroup, right: ByGroup) -> Float[Array, "group group replicate"]:
+    """Summed over the slots. With many groups, NumPy's `einsum` is far slower than this."""
+    return (left.transpose(2, 1, 0) @ right.transpose(2, 0, 1)).transpose(1, 2, 0)
+
+
 def chi_squared(scores: Scores) -> tuple[Curve, Curve]:
     """The quadratic form in a generalised inverse of the covariance, and the covariance's rank.
 

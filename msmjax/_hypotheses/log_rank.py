@@ -6,7 +6,7 @@ from msmjax._core.endpoints import ENTERED, first_entry
 from msmjax._core.graph import Edge
 from msmjax._core.risk import ratio
 from msmjax._core.sample import Sample, Weights
-from msmjax._hypotheses.group_tests import ByGroup, Scores, ScoreTest, StateSets
+from msmjax._hypotheses.group_tests import ByGroup, Scores, ScoreTest, StateSets, cross_products
 
 
 def log_rank_scores(events: ByGroup, at_risk: ByGroup) -> Scores:
@@ -16,7 +16,7 @@ def log_rank_scores(events: ByGroup, at_risk: ByGroup) -> Scores:
     spread = all_events * ratio(all_at_risk - all_events, all_at_risk - 1)
     same = xp.eye(events.shape[1], dtype=events.dtype)[:, :, None]
     # Rows sum to 0. Taking the diagonal from that leaves a group that meets no other exactly 0.
-    between = xp.einsum("sgr,shr->ghr", spread * share, share) * (1 - same)
+    between = cross_products(spread * share, share) * (1 - same)
     covariance = same * between.sum(axis=1, keepdims=True) - between
     return Scores(events.sum(axis=0), (all_events * share).sum(axis=0), covariance)
 
