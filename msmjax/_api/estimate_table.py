@@ -38,8 +38,8 @@ def read_estimates(source: TableSource) -> Table:
 
 
 def as_constant(name: str, value: object) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "ndim", None) == 0:
+        value = np.asarray(value).item()
     if not isinstance(value, Real) or isinstance(value, bool):
         raise DataError(
             f"{name} must be a number or the name of a column, not a {type(value).__name__}."

@@ -58,7 +58,7 @@ def _caption(labels: Mapping[str, object]) -> str:
 def _wrapped(text: object, width: int) -> str:
     # A label stays on one line with its value where it can.
     joined = plain(text).replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
-    return textwrap.fill(joined, width).replace("\N{NO-BREAK SPACE}", " ")
+    return textwrap.fill(joined, width, break_on_hyphens=False).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _varying(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
@@ -94,6 +94,21 @@ def _set_title(panel: "Axes", *lines: object, width: int = 40) -> None:
 
 def _say(panel: "Axes", text: str) -> None:
     panel.text(0.5, 0.5, text, transform=panel.transAxes, ha="center", color="0.4")
+
+
+def _shape(panel: "Axes") -> tuple[int, int]:
+    grid = panel.get_gridspec()
+    assert grid is not None
+    return grid.get_geometry()
+
+
+def _add_legend(figure: "Figure", entries: dict[str, object]) -> None:
+    """The figure grows by the legend's height, so that long names do not squeeze the panels."""
+    shared_legend(figure, entries)
+    for legend in figure.legends:
+        figure.set_figheight(
+            figure.get_figheight() + legend.get_window_extent().height / figure.dpi
+        )
 
 
 def plot_zip(estimates: pd.DataFrame, title: str, keys: Sequence[str], level: float) -> "Figure":
@@ -134,7 +149,9 @@ def plot_zip(estimates: pd.DataFrame, title: str, keys: Sequence[str], level: fl
         own[0].set_ylabel("Centile of |z|")
         for unused in own[len(methods) :]:
             unused.remove()
-    shared_legend(figure, legend)
+    # Taller than other panels, since the intervals that miss are in the top few centiles.
+    figure.set_figheight(3.8 * _shape(panels[0])[0] + 0.6)
+    _add_legend(figure, legend)
     return figure
 
 
@@ -210,7 +227,7 @@ class _Panels:
         legend = {str(x): self.legend[str(x)] for x in self.methods if str(x) in self.legend}
         for panel, _ in self.drawn:
             (panel.set_ylabel if upright else panel.set_xlabel)(_wrapped(self.label, 30))
-        shared_legend(self.figure, legend)
+        _add_legend(self.figure, legend)
         return self.figure
 
     def draw_target(self, panel: "Axes", *, upright: bool) -> None:
@@ -244,8 +261,11 @@ def _panels(
     _check_panels(len(by_panel), table, keys)
 
     methods = list(table["method"].unique())
-    fixed = [name for name in ("method", *within) if not _varying(table, [name])]
-    said = _caption({name: table[name].iloc[0] for name in fixed})
+    known = table[value.notna()]
+    fixed = {name: known[name].iloc[0] for name in within if not _varying(table, [name])}
+    # A single method has no legend.
+    alone = {} if _varying(known, ["method"]) else {"method": known["method"].iloc[0]}
+    said = _caption(alone | fixed)
     heading = f"{title} ({said})" if said else title
     figure, panels = panel_grid(len(by_panel), f"{heading}, with 95% Monte Carlo intervals")
     figure.set_figwidth(max(width * _shape(panels[0])[1], 6.4))
@@ -262,12 +282,6 @@ def _panels(
     # The size of the test is of interest only if some power is near it.
     targets |= {"power": 1 - level} if value.min() < 0.5 else {}
     return _Panels(figure, drawn, methods, MEASURES[measure], targets.get(measure), {})
-
-
-def _shape(panel: "Axes") -> tuple[int, int]:
-    grid = panel.get_gridspec()
-    assert grid is not None
-    return grid.get_geometry()
 
 
 def _levels(column: pd.Series) -> list[object]:
@@ -434,6 +448,8 @@ def plot_trend(
             _set_axis(panel, along, levels, is_number)
         else:
             panel.set_xticks([])
+    if any(tick.get_rotation() for panel, _ in plot.drawn for tick in panel.get_xticklabels()):
+        plot.figure.set_figheight(plot.figure.get_figheight() + _shape(plot.drawn[0][0])[0])
     return plot.finish(upright=True)
 
 
