@@ -156,7 +156,7 @@ def _inferences(estimand: Estimand, family: list[Part], options: Options) -> lis
             return swept
 
     clusters = cohorts[0].clusters
-    sizes = estimand.cost, estimand.most_points(case), clusters.count if clusters else 0
+    sizes = estimand.cost, estimand.most_points(case), clusters.n_clusters if clusters else 0
     each = (partial(tasks_of, estimand, part) for part in family)
     return [infer(tasks, points, estimand.n_curves, scale, options, *sizes) for tasks in each]
 

@@ -115,7 +115,7 @@ class Rerun:
             len(self.part),
         )
         clusters = self.parts[0].cohort.clusters
-        n_units = len(self.data) if clusters is None else clusters.count
+        n_units = len(self.data) if clusters is None else clusters.n_clusters
         if 8 * n_units * size > as_bytes(options.max_memory):
             raise DataError(
                 f"The covariance needs {n_units:,} by {size:,} influence values, which is more "

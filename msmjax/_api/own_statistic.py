@@ -33,6 +33,7 @@ from msmjax._inference.options import Options
 from msmjax._inference.own_statistic import (
     FunctionStatistic,
     OwnFunction,
+    check_padding_is_ignored,
     covariates_read,
     labels_of,
 )
@@ -85,18 +86,14 @@ class OwnValues(Estimand):
 
 
 class _FunctionValues(OwnValues):
+    _is_checked = False
+
     def prepare(self, cohort: Cohort) -> Cohort:
-        advice = (
-            "Subjects are sorted and padded, so take every value about them from `sample`, and "
-            "return a summary of them."
-        )
-        try:
-            with computing():
-                size = len(labels_of(self.statistic, cohort.sample))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"The function fails on the resampled subjects. {advice}") from error
-        if size != len(self.labels):
-            raise ValueError(f"The function returns more values for a larger sample. {advice}")
+        if not self._is_checked:
+            with computing("numpy"):
+                unpadded = replace(cohort).sample
+            check_padding_is_ignored(self.statistic, unpadded, cohort.sample, len(self.labels))
+            self._is_checked = True
         return cohort
 
 
@@ -209,7 +206,8 @@ def bootstrap(
         vector, then estimate, std_error, lower and upper. `replicates()` gives the replicates.
 
     Raises:
-        ValueError: JAX cannot trace the function, or it returns something else.
+        ValueError: JAX cannot trace the function, it returns something else, or it does not
+            ignore subjects of weight 0.
         DataError: A covariate that it uses is incomplete.
 
     >>> import msmjax as msm
@@ -227,4 +225,6 @@ def bootstrap(
         statistic = FunctionStatistic.of(function, histories.sample)
     histories, dropped = read_complete(histories, options, statistic.read)
     options = replace(options, se="bootstrap") if se == "auto" else options
-    return result_of(_FunctionValues(histories, statistic), histories, options, Estimates, dropped)
+    estimand = _FunctionValues(histories, statistic)
+    estimand.title = estimand.title.replace("<lambda>", "Your function")
+    return result_of(estimand, histories, options, Estimates, dropped)

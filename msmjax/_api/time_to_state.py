@@ -31,6 +31,8 @@ from msmjax._results.curve_plots import Chart
 from msmjax._results.estimates import Estimates
 
 _MOST_QUANTILES = 1000
+# Up to so many quantiles each have a panel, with the groups along its axis.
+_MOST_PANELS = 3
 
 
 class TimeToState(Estimand):
@@ -58,6 +60,8 @@ class TimeToState(Estimand):
                 f"0.5 for the median, not {listed(levels.tolist())}."
             )
         self.curves, self.cost = {}, max(1, len(levels) / 10)
+        if len(levels) <= _MOST_PANELS:
+            self.chart = Chart(None, "time", panels=("quantile",))
         target = " or ".join(str(data.states[h]) for h in self.states)
         self.title = f"Quantiles of the time to state {target}"
         self.notes = check_recording(data) + data_notes.without_weight(data)
@@ -189,6 +193,7 @@ def time_to_state(
     >>> import msmjax as msm
     >>> fit = msm.time_to_state(msm.datasets.colon(), state=[2, 3], quantiles=0.25, by="sex")
     >>> fit.to_frame()[["estimate", "lower", "upper"]].to_numpy().tolist()
+    [[337.0, 290.0, 398.0], [416.0, 344.0, 491.0]]
     """
     options = Options.of(locals())
     histories, dropped = read_complete(data, options)

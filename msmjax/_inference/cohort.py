@@ -29,7 +29,7 @@ class Clusters(NamedTuple):
     """A group's subjects by cluster, and how many clusters all groups have between them."""
 
     of_subject: Int[np.ndarray, " subject"]
-    count: int
+    n_clusters: int
 
 
 def canonical_order(data: Histories, tie_breakers: Sequence = ()) -> Int[np.ndarray, " subject"]:
@@ -99,7 +99,7 @@ class Cohort:
         people = plain.weighted(count, weight)
         if clusters is None:
             return people
-        return people.clustered(clusters.of_subject[self.order], clusters.count)
+        return people.clustered(clusters.of_subject[self.order], clusters.n_clusters)
 
     def arranged(self, values: Array) -> Array:
         """One value per subject of `data`, in the order and at the size of the resampler."""

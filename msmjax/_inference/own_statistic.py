@@ -6,11 +6,13 @@ from dataclasses import replace
 from functools import partial, wraps
 from typing import get_args
 
+import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import field
+from msmjax._backend.programs import HASTY, compiled
 from msmjax._base.checks import check_choice
 from msmjax._base.choices import Scale
 from msmjax._base.errors import listed
@@ -94,6 +96,29 @@ class FunctionStatistic(Statistic[Sample]):
         columns = dict.fromkeys(self.unread, xp.full(len(weights), xp.nan)) | sample.covariates
         sample = replace(sample, covariates=dict(sorted(columns.items())))
         return _as_vector(self.function(sample, weights))
+
+
+@compiled(HASTY)
+def _on_own_weights(statistic: Statistic, sample: Sample) -> Array:
+    return statistic(sample, sample.weight)
+
+
+def check_padding_is_ignored(
+    statistic: Statistic, plain: Sample, padded: Sample, size: int
+) -> None:
+    """The two samples differ by subjects of weight 0, and each should give `size` values."""
+    advice = (
+        "Subjects are sorted, and padded with others of weight 0. Take every value about them from "
+        "`sample`, and return a weighted summary, such as weights @ x / weights.sum()."
+    )
+    try:
+        one, other = (np.asarray(_on_own_weights(statistic, x)) for x in (plain, padded))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The function fails on a sample of another size. {advice}") from error
+    if not len(one) == len(other) == size:
+        raise ValueError(f"The function returns more values for a larger sample. {advice}")
+    if not np.allclose(one, other, rtol=1e-6, atol=1e-10, equal_nan=True):
+        raise ValueError(f"The function does not ignore subjects of weight 0. {advice}")
 
 
 def covariates_read(statistic: Statistic) -> Sequence[str]:

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _FEW_POINTS = 20
 # Once the colours run out, points differ as lines do.
 _MARKERS = {"-": "o", "--": "s", ":": "^", "-.": "D"}
+# Columns for the places at which an infinite estimate, lower limit or upper limit is drawn.
+_BEYOND = ("estimate beyond", "lower beyond", "upper beyond")
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,19 @@ def _to_end(rows: pd.DataFrame, chart: Chart, groups: Sequence[str]) -> pd.DataF
     return pd.concat([rows, rows.iloc[-1:].assign(**{chart.x: end})])
 
 
+def _within_reach(rows: pd.DataFrame, floor: float | None) -> pd.DataFrame:
+    """Infinite values moved to just beyond the finite ones, and marked for `_draw_points`."""
+    values = rows.reindex(columns=["estimate", "lower", "upper"]).to_numpy(float)
+    if not np.isinf(values).any():
+        return rows
+    finite = np.append(values[np.isfinite(values)], floor or 0)
+    room = 0.15 * (np.ptp(finite) or 1)
+    moved = values.clip(finite.min() - room, finite.max() + room).T
+    marks = {_BEYOND[k]: np.where(np.isinf(values[:, k]), moved[k], np.nan) for k in range(3)}
+    moved[0, np.isinf(values[:, 0])] = np.nan
+    return rows.assign(estimate=moved[0], lower=moved[1], upper=moved[2], **marks)
+
+
 def _draw_points(
     panel: "Axes", rows: pd.DataFrame, x: str, style: dict, shift: float = 0
 ) -> "Line2D":
@@ -97,6 +112,11 @@ def _draw_points(
         if f"{prefix}lower" in rows:
             limits = [rows[prefix + side].to_numpy() for side in ("lower", "upper")]
             artists.append(panel.vlines(rows[x], *limits, color=colour, alpha=alpha))
+    if _BEYOND[0] in rows:
+        estimate, lower, upper = (rows[name] for name in _BEYOND)
+        for ends, arrow in ((lower.where(lower < 0), "v"), (upper.where(upper > 0), "^")):
+            artists += panel.plot(rows[x], ends, arrow, color=colour, ms=4, alpha=0.6)
+        artists += panel.plot(rows[x], estimate, marker, color=colour, mfc="white", ms=7)
     for artist in artists if few and shift else ():
         artist.set_transform(offset_copy(panel.transData, figure, shift, 0))
     return points
@@ -127,7 +147,8 @@ def plot_curves(
     styles = {caption(key): line_style(i) for i, (key, _) in enumerate(parts(frame, overlays))}
     legend = {}
     for panel, (name, panel_rows) in zip(panels, by_panel, strict=False):
-        for key, rows in parts(panel_rows, overlays):
+        drawn = _within_reach(panel_rows, chart.floor)
+        for key, rows in parts(drawn, overlays):
             label = caption(key)
             if x is None:
                 _draw_points(panel, rows.assign(group=plain(label)), "group", styles[label])
@@ -142,12 +163,16 @@ def plot_curves(
             shift = place * min(0.05, 0.2 / len(styles))
             legend[label] = _draw_points(panel, rows, x, styles[label], shift)
         panel.set(title=plain(caption(name)), xlabel=plain(x or ""), ylabel=plain(chart.y_label))
+        if drawn is not panel_rows:
+            panel.set_xlabel(plain(f"{x or ''}\nOpen marks and arrows: not reached".strip()))
+            if not np.isfinite(panel_rows[["estimate", "lower"]]).any(axis=None):
+                panel.set_yticks([])
         if x is None:
             panel.margins(x=0.3)
         elif frame[x].nunique() == 1:
             panel.set_xticks(frame[x].iloc[:1])
             panel.margins(x=1)
-        if chart.floor is not None and np.nanmin(panel_rows["estimate"]) >= chart.floor:
+        if chart.floor is not None and panel_rows["estimate"].min() >= chart.floor:
             top = 1.02 if chart.y_label == "probability" and along is None else None
             panel.set_ylim(chart.floor, top and max(top, panel_rows["estimate"].max()))
     shared_legend(figure, {label: legend[label] for label in styles if label in legend})

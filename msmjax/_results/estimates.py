@@ -98,6 +98,7 @@ class Estimates(Result):
         >>> import msmjax as msm
         >>> fit = msm.cumulative_incidence(msm.datasets.colon(), state=2, times=[365, 730])
         >>> (1e4 * fit.covariance()).round(2).to_numpy().tolist()
+        [[1.96, 1.58], [1.58, 2.55]]
         """
         joint, rows = self._joint_for("covariance"), self._frame.index
         table = joint.covariance(self._frame["std_error"].to_numpy())
