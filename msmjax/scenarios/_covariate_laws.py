@@ -108,7 +108,7 @@ class Gamma(Law):
         relative = self.variance / self.mean**2
         spread = jnp.sqrt(relative / (1 + relative))
         highest = jnp.log1p(jnp.sqrt(30 * relative) + 15 * relative) / spread
-        steps = jnp.linspace(-4 - jnp.log(2 + 15 * relative), highest, max(count, 20))
+        steps = jnp.linspace(-4 - jnp.log(2 + 15 * relative), highest, max(count, 16))
         stretch = jnp.exp(-steps - 4)
         logs = spread * (steps - stretch)
         weights = jax.nn.softmax((logs - jnp.expm1(logs)) / relative + jnp.log1p(stretch))

@@ -69,6 +69,8 @@ def markov_truth(graph: Graph, hazards: HazardsByEdge, s: Array, times: Array) -
 
     def product(t: Array, cells: int) -> Float[Array, "from to"]:
         moves = jnp.diff(_cumulative(graph, hazards, edges(t, cells)), axis=0)
+        # A Gompertz hazard can outgrow the squarings, long after it has emptied its state.
+        moves /= jnp.maximum(moves.sum(axis=-1, keepdims=True) / 1e7, 1)
         steps = expm(moves - identity[None] * moves.sum(axis=-1, keepdims=True), max_squarings=24)
         return lax.scan(lambda before, step: (before @ step, None), identity, steps)[0]
 

@@ -29,6 +29,8 @@ from msmjax.scenarios._walk import Walk, walk
 
 HazardFunction = Callable[..., Float[ArrayLike, ""]]
 _PILOT = 4096
+# The largest cumulative hazard that the pilot reaches. Two in a thousand million outlive it.
+_RAREST = 20.0
 _FLAWS = {
     Flaw.NEGATIVE: "is negative at {}. A hazard must be at least 0",
     Flaw.NOT_FINITE: "is NaN or infinite at {}. A hazard must be a finite number",
@@ -214,21 +216,24 @@ class Intensities(Scenario):
         return {**laws, **self._functions()}
 
     def _walk(
-        self, key: Key[Array, ""], n: int, stretch: ArrayLike = 1.0
+        self, key: Key[Array, ""], n: int, *, pilot: bool = False
     ) -> tuple[Walk, Float[Array, " subject"], dict[str, Array]]:
-        """The moves, the censoring and the covariates. `stretch` divides the hazards."""
+        """The moves, the censoring and the covariates. A pilot has unusual lifetimes."""
         require_x64()
         for_moves, for_censoring, for_frailty, for_covariates = jax.random.split(key, 4)
         laws = enumerate(sorted(self.covariates.items()))
         x = {name: law.draw(jax.random.fold_in(for_covariates, k), n) for k, (name, law) in laws}
         censoring, moves = censoring_times(self.censoring, for_censoring, n), self._moves()
         cluster = jnp.arange(n) // (self.cluster_size or 1)
+        frailty = jnp.ones(n)
         if self.frailty is not None:
-            frailties = self.frailty.draw(for_frailty, self.n_clusters(n) or n)
-            stretch /= frailties if self.cluster_size is None else frailties[cluster]
+            frailty = self.frailty.draw(for_frailty, self.n_clusters(n) or n)
+            frailty = frailty if self.cluster_size is None else frailty[cluster]
 
         def latent(edge: Edge, now: Array, own: Array, limit: Array) -> tuple[Array, Array | int]:
-            return moves[edge].draw(now, own * stretch, jnp.minimum(limit, censoring), x)
+            if pilot:
+                own = jnp.minimum(own * np.geomspace(0.05, _RAREST, n), _RAREST)
+            return moves[edge].draw(now, own / frailty, jnp.minimum(limit, censoring), x)
 
         made = walk(graph_of(self), self.start, self.max_moves, latent, for_moves, n)
         made = made._replace(flaws=made.flaws * (made.times <= censoring[None]))
@@ -302,7 +307,7 @@ class Intensities(Scenario):
 
         It is averaged over the frailty, the other covariates and the durations of those who are in
         h at s. A state that nobody can be in at s counts as just entered. The error is usually
-        below 1e-5, if all jumps are named. A negative hazard on the way gives NaN.
+        below 5e-5, if all jumps are named. A negative hazard on the way gives NaN.
         """
         if self.cluster_size is not None and CLUSTER in given:
             raise NotImplementedError("A cluster's truth depends on the frailty that it draws.")
@@ -323,4 +328,4 @@ def _truth(scenario: Intensities, given: dict[str, Array], s: Array, times: Arra
 
 @compiled(HASTY)
 def _pilot(scenario: Intensities) -> tuple[Walk, Array, dict[str, Array]]:
-    return scenario._walk(key_of(seed_words(0)), _PILOT, np.geomspace(0.05, 20, _PILOT))
+    return scenario._walk(key_of(seed_words(0)), _PILOT, pilot=True)

@@ -97,10 +97,12 @@ class ByFunction(Intensity):
         # Gauss's rule in the fourth root, which tames a hazard that is infinite at 0.
         roots = [jnp.sqrt(jnp.sqrt(jnp.maximum(d, 1e-60))) for d in (low, *inner, high)]
         starts, widths = jnp.stack(roots[:-1]), jnp.stack(roots[1:]) - jnp.stack(roots[:-1])
-        hazard, total = jnp.vectorize(lambda time, duration: self(time, duration, x)), 0
+        hazard, total = jnp.vectorize(lambda time, duration: self(time, duration, x)), jnp.zeros(())
         for node in _GAUSS:
             root = starts + widths * node
-            values = hazard(entry[None] + root**4, root**4)
+            duration = root**4
+            # The time of entry, which a function finds as time - duration, must not round to 0.
+            values = hazard(entry[None] + duration * (1 + 1e-15), duration)
             total += jnp.where(values < 0, jnp.nan, values) * 2 * root**3 * widths
         return sum(total)
 

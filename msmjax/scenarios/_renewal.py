@@ -22,9 +22,9 @@ from msmjax.scenarios._laws import Law
 from msmjax.scenarios._moves import Covariates, Intensity
 
 Moves = Mapping[Edge, Intensity]
-# By the number of covariates with a continuous law.
+# By the number of continuous laws, whose nodes are all combined.
 _NODES_EACH = (32, 32, 16, 10, 6, 4)
-_FRAILTY_NODES, _MOST_NODES, _NODES_AT_ONCE, _TIMES_AT_ONCE = 24, 5000, 32, 128
+_FRAILTY_NODES, _MOST_NODES, _NODES_AT_ONCE, _TIMES_AT_ONCE = 16, 5000, 32, 128
 # The parts of the first half cell in a state, where its hazards may be infinite.
 _PARTS = np.append(0, 2.0 ** -(np.arange(12, -1, -1) ** 1.6 * 0.8))
 # Put in each state at s, so that one that is empty counts as just entered.
@@ -106,7 +106,7 @@ def _joint(
 
     def cross(mass: list[Array], cell: tuple) -> tuple[list[Array], Array]:
         number, low, high, passages, arriving, onward = cell
-        mass, arrivals = list(mass), dict.fromkeys(range(graph.size), 0)
+        mass, arrivals = list(mass), [jnp.zeros(len(own)) for own in mass]
         for h in graph.transient:
             durations = (jnp.maximum(edge - entries[h], 0) for edge in (low, high))
             staying, leaving = passages[h] if h in pooled else passage(h, entries[h], *durations)
@@ -136,10 +136,12 @@ def _joint(
     return lax.scan(jax.checkpoint(cross), mass, jax.tree.map(lambda a: a[first - 1 :], inputs))[1]
 
 
-def _grid(covariates: Mapping[str, Law | Array]) -> tuple[dict[str, Array], Float[Array, " node"]]:
+def _grid(
+    covariates: Mapping[str, Law | Array], frail: bool
+) -> tuple[dict[str, Array], Float[Array, " node"]]:
     """Every combination of the covariates' nodes, and its weight. A given value is one node."""
     laws = [law for law in covariates.values() if isinstance(law, Law)]
-    continuous = sum(len(law.nodes(3)[0]) > 2 for law in laws)
+    continuous = frail + sum(len(law.nodes(3)[0]) > 2 for law in laws)
     count = _NODES_EACH[min(continuous, len(_NODES_EACH) - 1)]
     each = [
         own.nodes(count) if isinstance(own, Law) else (own[None], jnp.ones(1))
@@ -174,9 +176,10 @@ def renewal_truth(
     """P(X(t) = j | X(s) = h), averaged over the frailty and the covariates that are laws."""
     if not len(times):
         return jnp.zeros((0, graph.size, graph.size))
-    grid, weights = _grid(covariates)
+    grid, weights = _grid(covariates, frailty is not None)
     z, shares = (jnp.ones(1), jnp.ones(1)) if frailty is None else frailty.nodes(_FRAILTY_NODES)
-    cells, most = 128 if len(weights) * len(z) <= 2 else 64, max(_NODES_AT_ONCE // len(z), 1)
+    nodes, most = len(weights) * len(z), max(_NODES_AT_ONCE // len(z), 1)
+    cells = 128 if nodes <= 2 else 64 if nodes <= 32 else 40
     groups = {name: _in_groups(values, most, mode="edge") for name, values in grid.items()}
     # Functions share their named jumps, which are needed only once.
     each = zip(*(move.jumps() for move in moves.values()), strict=True)

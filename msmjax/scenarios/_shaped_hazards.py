@@ -106,7 +106,10 @@ class PiecewiseConstant(Hazard):
                 f"PiecewiseConstant: {len(cuts)} cuts need {len(cuts) + 1} rates, not "
                 f"{len(rates)}. The first rate holds from time 0, which is not a cut."
             )
-        if isinstance(cuts, np.ndarray) and not (np.diff([0, *cuts, np.inf]) > 0).all():
+        if (
+            isinstance(cuts, np.ndarray)
+            and not (np.append(0, cuts) < np.append(cuts, np.inf)).all()
+        ):
             raise ValueError(
                 f"PiecewiseConstant: cuts={cuts.tolist()} must be positive, finite and increasing."
             )
