@@ -66,7 +66,8 @@ class Rerun:
         table = np.full((len(self.part), n_boot), np.nan)
         with computing(backend_for(self.estimand, self.data, options)):
             for _, tasks, n_points, rows, cells in self._blocks():
-                drawn = (replicates_of(x, n_points, options, self.estimand.cost) for x in tasks)
+                shape = self.estimand.n_curves, n_points
+                drawn = (replicates_of(x, shape, options, self.estimand.cost) for x in tasks)
                 own, *reference = (replicates.at(cells) for replicates in drawn)
                 with np.errstate(invalid="ignore"):
                     table[rows] = own - sum(reference)

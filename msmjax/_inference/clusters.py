@@ -9,7 +9,7 @@ from msmjax._data.people import has_weight
 from msmjax._inference.cohort import Clusters, Cohort
 from msmjax._inference.groups import covariate, within
 
-# With fewer, a nominal 95% interval covers less than about 93% of the time.
+# With fewer, a nominal 95% interval covers less than about 94% of the time.
 _FEW_CLUSTERS = 30
 
 

@@ -11,6 +11,7 @@ from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
 from msmjax._core.statistic import Status
 from msmjax._inference.bootstrap import Replicates, bootstrap
+from msmjax._inference.fast.influence_table import tabled
 from msmjax._inference.influence import contrast_moments
 from msmjax._inference.intervals import Inference, with_intervals
 from msmjax._inference.options import Options
@@ -56,11 +57,12 @@ def _without_replicates(
     return Inference(columns, np.bitwise_or.reduce(statuses))
 
 
-def replicates_of(task: Task, n_points: int, options: Options, cost: float) -> Replicates:
-    """The ordinary or the wild bootstrap of one group, without shortcuts."""
+def replicates_of(task: Task, shape: tuple[int, int], options: Options, cost: float) -> Replicates:
+    """The ordinary or the wild bootstrap of one group, at `shape` = (curves, points)."""
     if options.is_wild:
-        task, cost = wild(task), 2 * cost
-    return bootstrap(task, n_points, options.n_boot or 0, task.plan(options, cost))
+        table = tabled(task, shape, options, cost)
+        task, cost = (wild(task), 2 * cost) if table is None else (table, 0.25)
+    return bootstrap(task, shape[1], options.n_boot or 0, task.plan(options, cost))
 
 
 def _with_replicates(
@@ -72,7 +74,7 @@ def _with_replicates(
         from msmjax._inference.fast.scanned_bootstrap import scan_if_possible
 
         scanned = scan_if_possible(tasks, n_points, options, cost)
-    drawn = scanned or [replicates_of(x, n_points, options, cost) for x in tasks]
+    drawn = scanned or [replicates_of(x, shape, options, cost) for x in tasks]
     # The fast path leaves out the last curve, which follows from the one before.
     n_curves -= bool(scanned)
     if options.ci == "bca":

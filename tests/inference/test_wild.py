@@ -12,12 +12,14 @@ import msmjax as msm
 from msmjax._backend.active import computing
 from msmjax._backend.streams import seed_words
 from msmjax._core.statistic import Statistic
+from msmjax._inference.fast import influence_table
 from msmjax._inference.intervals import p_values, with_intervals
 from msmjax._inference.options import Options
 from msmjax._inference.task import Resampler, Task
 from msmjax._inference.wild import Multipliers, wild
 from tests.compare import close
 from tests.inference.centres import AT, CLUSTERED, COLON, ROW, SEXES, by_centre, frame
+from tests.watching import calls_of
 
 WILD = {"resampling": "wild"}
 
@@ -39,6 +41,15 @@ def test_a_replicate_is_the_estimate_plus_multiplied_influence_values():
         units = Multipliers(np.ones(41), np.asarray(41), seed_words(3, 0))
         multipliers = units.draw(np.arange(50)) - 1
     close(fit.replicates(), fit.to_frame()["estimate"].to_numpy() + multipliers.T @ by_centre())
+
+
+def test_a_table_of_influence_values_gives_the_same_replicates(monkeypatch):
+    options = AT | WILD | {"data": COLON.assign(weight=1 + ROW % 3), "n_boot": 50, "band": True}
+    general = frame(**options)
+    monkeypatch.setattr(influence_table, "_FEWEST_SUBJECTS", 0)
+    calls = calls_of(monkeypatch, influence_table, "derivative_blocks")
+    pd.testing.assert_frame_equal(frame(**options), general, rtol=1e-10)
+    assert len(calls) == 1
 
 
 def test_a_presmoother_is_differentiated():
