@@ -150,7 +150,7 @@ def test_constant_rates(agree):
 
 
 def test_every_analysis_has_the_option_and_checks_it():
-    others = ("read", "simulate", "run_study")
+    others = ("read", "simulate", "run_study", "performance")
     functions = [getattr(msm, name) for name in msm.__all__ if name not in others]
     for function in [*filter(inspect.isfunction, functions), msm.CoxModel.predict]:
         assert inspect.signature(function).parameters["backend"].default == "auto"

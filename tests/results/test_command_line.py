@@ -81,6 +81,7 @@ _FLAGS = {
     "report": "--out page.html --n-boot 20",
     "sensitivity": "--se none",
     "time-in-state": "--horizon 100 --se none",
+    "time-to-state": "--state 3 --quantiles 0.25",
 }
 
 
