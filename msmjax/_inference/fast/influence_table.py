@@ -24,13 +24,13 @@ class Table(NamedTuple):
     estimate: Float[Array, "curve point"]
     status: Int[Array, " 1"]
     # The sample's own counts, and the derivatives in them.
-    count: Float[Array, " subject"]
+    centre: Float[Array, " subject"]
     slopes: Float[Array, "cell subject"]
 
 
 class Tangent(Statistic[Table]):
     def values(self, data: Table, weights: Weights) -> Values:
-        steps = weights - data.count[:, None]
+        steps = weights - data.centre[:, None]
         moved = (steps != 0).any(axis=0)
         changes = xp.where(moved, data.slopes @ steps, 0).reshape(*data.estimate.shape, -1)
         return Values(list(data.estimate[..., None] + changes), xp.where(moved, 0, data.status))
