@@ -3,6 +3,7 @@
 from . import datasets as datasets
 from . import reference as reference
 from . import scenarios as scenarios
+from ._api.analyses.analysis import Analysis as Analysis
 from ._api.checks.markov import check_markov as check_markov
 from ._api.checks.per_subject import influence as influence
 from ._api.checks.presmoothing import check_presmoothing as check_presmoothing
@@ -22,8 +23,8 @@ from ._api.regression.cox_model import cox as cox
 from ._api.regression.markov_model import homogeneous_markov as homogeneous_markov
 from ._api.regression.markov_result import MarkovModel as MarkovModel
 from ._api.report.assemble import report as report
-from ._api.simulation import run_study as run_study
 from ._api.simulation import simulate as simulate
+from ._api.study import run_study as run_study
 from ._api.time_to_state import time_to_state as time_to_state
 from ._api.transitions import cumulative_hazards as cumulative_hazards
 from ._api.transitions import transition_probabilities as transition_probabilities
@@ -68,6 +69,7 @@ from ._estimators.presmoothing import Presmoother as Presmoother
 from ._estimators.presmoothing import Regression as Regression
 from ._estimators.shifted import ShiftedPresmoother as ShiftedPresmoother
 from ._results.checks import MarkovCheck as MarkovCheck
+from ._results.comparison import Comparison as Comparison
 from ._results.estimates import Estimates as Estimates
 from ._results.result import Result as Result
 from ._results.study import Study as Study

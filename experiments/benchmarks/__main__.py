@@ -53,9 +53,9 @@ def _with_sections(report: str, parts: list[str]) -> str:
 @click.option("--write", is_flag=True, help="Replace the tables in docs/performance.md.")
 def main(only: tuple[str, ...], write: bool) -> None:
     """Time each case in a fresh process, and its R peer straight after it."""
-    if write and only and only not in (("everyday",), ("everyday/",)):
+    if write and {prefix.rstrip("/") for prefix in only} - {"everyday", "analyses"}:
         # Other prefixes would leave a table with some of its rows.
-        raise click.UsageError("--write needs whole tables: leave out --only, or give it everyday.")
+        raise click.UsageError("--write needs whole tables: --only can be everyday or analyses.")
     names = [found.name for found in pkgutil.iter_modules([str(Path(__file__).parent)])]
     modules = [import_module(f"{__package__}.{name}") for name in names if name != "__main__"]
     cases = sorted(

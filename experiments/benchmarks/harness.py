@@ -45,7 +45,7 @@ class Case:
     """One row of a table, measured in a process of its own."""
 
     name: str
-    # "peers", "everyday" (first calls), "scale" (no peer) or "growth" (needs a `baseline`).
+    # "peers", "everyday" (first calls), "analyses", "scale" (no peer) or "growth" (a `baseline`).
     table: str
     description: str
     job: Job

@@ -81,6 +81,11 @@ def _first_calls(rows: Sequence[Row]) -> str:
     )
 
 
+def _with_compiling(row: Row) -> list[str]:
+    peer = row.peer_seconds
+    return [*_against_peer(row)[:-1], f"**{times(peer / row.figures['first'])}**" if peer else ""]
+
+
 def as_sections(rows: Sequence[Row]) -> dict[str, str]:
     by_name = {row.case.name: row for row in rows}
     own = ["case", "work", "first call", "compiled", "peak memory"]
@@ -106,6 +111,10 @@ def as_sections(rows: Sequence[Row]) -> dict[str, str]:
     return {
         "First calls beside R": _first_calls([r for r in rows if r.case.table == "everyday"]),
         "Against the peers": peers,
+        "Studies of models and tests": markdown(
+            [*own, "peer", "speed-up", "with compiling"],
+            [_with_compiling(row) for row in rows if row.case.table == "analyses"],
+        ),
         "Time and memory": markdown(own, [_own(row) for row in rows if row.case.table == "scale"]),
         "Growth": markdown([*own, "time"], growth),
     }

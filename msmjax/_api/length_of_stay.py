@@ -11,6 +11,7 @@ from msmjax._backend.active import Array
 from msmjax._base import choices
 from msmjax._base.checks import as_numbers
 from msmjax._base.errors import DataError, listed
+from msmjax._core.graph import Edge, Graph
 from msmjax._core.statistic import Statistic
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
@@ -86,6 +87,21 @@ def time_in_state(
     return result_of(estimand, histories, options, Estimates, dropped)
 
 
+def intermediate_move(graph: Graph, states: Sequence[Hashable]) -> Edge:
+    if not graph.edges:
+        raise DataError("No move is seen, so there is no intermediate event to look at.")
+    transient = graph.transient
+    between = [edge for edge in graph.edges if edge[1] in transient]
+    if len(transient) != 2 or len(between) != 1:
+        raise DataError(
+            "excess_stay needs a first state, one intermediate state that follows it, and "
+            f"absorbing states. Here the states with a way out are "
+            f"{listed([states[h] for h in transient])}, with {len(between)} moves between them. "
+            "Merge states, or use time_in_state."
+        )
+    return between[0]
+
+
 class _Excess(TimeCurves):
     axis = None
     chart = Chart(None, "extra time", panels=("weighting",), floor=None)
@@ -94,18 +110,8 @@ class _Excess(TimeCurves):
 
     def __init__(self, data: Histories) -> None:
         super().__init__(data, AalenJohansen(), 0, [0])
-        if not self.graph.edges:
-            raise DataError("No move is seen, so there is no intermediate event to look at.")
-        transient = self.graph.transient
-        between = [edge for edge in self.graph.edges if edge[1] in transient]
-        if len(transient) != 2 or len(between) != 1:
-            raise DataError(
-                "excess_stay needs a first state, one intermediate state that follows it, and "
-                f"absorbing states. Here the states with a way out are "
-                f"{listed(self.labels(transient))}, with {len(between)} moves between them. "
-                "Merge states, or use time_in_state."
-            )
-        self.move, self.cases, self.curves = between[0], [{}], {"weighting": WEIGHTINGS}
+        self.move = intermediate_move(self.graph, self.states)
+        self.cases, self.curves = [{}], {"weighting": WEIGHTINGS}
         self.has_gradient = False
         self.title = f"Change in length of stay due to state {self.states[self.move[1]]}"
 

@@ -35,6 +35,50 @@ _MOST_QUANTILES = 1000
 _MOST_PANELS = 3
 
 
+def checked_quantiles(
+    data: Histories, state: object, quantiles: ArrayLike
+) -> tuple[tuple[int, ...], Points]:
+    """The positions of the states, and the shares."""
+    several = isinstance(state, list | tuple | set | frozenset | range | np.ndarray)
+    named = list(state) if several else [state]  # type: ignore[call-overload]
+    if not named:
+        raise DataError("state is empty. Give a state, or a list of states.")
+    states = tuple(sorted({entered_state(data, name) for name in named}))
+    levels = as_numbers("quantiles", quantiles, least=-np.inf)
+    if not 0 < levels[0] <= levels[-1] < 1 or len(levels) > _MOST_QUANTILES:
+        raise DataError(
+            f"quantiles must be up to {_MOST_QUANTILES:,} numbers between 0 and 1, such as "
+            f"0.5 for the median, not {listed(levels.tolist())}."
+        )
+    return states, levels
+
+
+def quantile_options(options: Options, *, weighted: bool) -> Options:
+    """As `Options.resolved`."""
+    if options.se == "influence" or options.is_wild or options.ci == "bca":
+        asked = "resampling='wild'" if options.is_wild else "se='influence'"
+        asked = "ci='bca'" if options.ci == "bca" else asked
+        raise ValueError(
+            f"{asked} needs derivatives in the weights, and a quantile moves in steps. "
+            "Leave it out, or use the ordinary bootstrap."
+        )
+    others = options.versus, options.cluster, options.given
+    has_formula = not weighted and all(other is None for other in others)
+    if options.se == "plug-in" and not has_formula:
+        raise ValueError(
+            "There is no plug-in interval of a quantile with versus, cluster, given or "
+            "sampling weights. Use se='bootstrap'."
+        )
+    if options.se == "auto" and not has_formula:
+        options = replace(options, se="bootstrap")
+    # Without replicates, `ci` is a transform of the curve, and not of the time.
+    options = options.resolved(scale="probability", has_formula=True, weighted=False)
+    if options.se != "bootstrap":
+        return options
+    scale: choices.Scale = "positive" if options.versus is None else "real"
+    return options.resolved(scale=scale, has_formula=False, weighted=weighted)
+
+
 class TimeToState(Estimand):
     """One curve, whose points are the shares that have entered."""
 
@@ -48,17 +92,8 @@ class TimeToState(Estimand):
     takes_changing_weights = True
 
     def __init__(self, data: Histories, state: object, quantiles: ArrayLike) -> None:
-        several = isinstance(state, list | tuple | set | frozenset | range | np.ndarray)
-        named = list(state) if several else [state]  # type: ignore[call-overload]
-        if not named:
-            raise DataError("state is empty. Give a state, or a list of states.")
-        self.states = tuple(sorted({entered_state(data, name) for name in named}))
-        self.times = levels = as_numbers("quantiles", quantiles, least=-np.inf)
-        if not 0 < levels[0] <= levels[-1] < 1 or len(levels) > _MOST_QUANTILES:
-            raise DataError(
-                f"quantiles must be up to {_MOST_QUANTILES:,} numbers between 0 and 1, such as "
-                f"0.5 for the median, not {listed(levels.tolist())}."
-            )
+        self.states, levels = checked_quantiles(data, state, quantiles)
+        self.times = levels
         self.curves, self.cost = {}, max(1, len(levels) / 10)
         if len(levels) <= _MOST_PANELS:
             self.chart = Chart(None, "time", panels=("quantile",))
@@ -82,25 +117,7 @@ class TimeToState(Estimand):
             )
 
     def resolve(self, options: Options, data: Histories) -> Options:
-        if options.se == "influence" or options.is_wild or options.ci == "bca":
-            asked = "resampling='wild'" if options.is_wild else "se='influence'"
-            asked = "ci='bca'" if options.ci == "bca" else asked
-            raise ValueError(
-                f"{asked} needs derivatives in the weights, and a quantile moves in steps. "
-                "Leave it out, or use the ordinary bootstrap."
-            )
-        others = options.versus, options.cluster, options.given, data.weight
-        has_formula = all(other is None for other in others)
-        if options.se == "plug-in" and not has_formula:
-            raise ValueError(
-                "There is no plug-in interval of a quantile with versus, cluster, given or "
-                "sampling weights. Use se='bootstrap'."
-            )
-        if options.se == "auto" and not has_formula:
-            options = replace(options, se="bootstrap")
-        # Without replicates, `ci` is a transform of the curve, and not of the time.
-        options = options.resolved(scale="probability", has_formula=True, weighted=False)
-        return super().resolve(options, data) if options.se == "bootstrap" else options
+        return quantile_options(options, weighted=data.weight is not None)
 
     def points(self, cohort: Cohort, case: Labels) -> Points:
         self.notes += data_notes.check_risk_sets(cohort.data, AalenJohansen(), 0, cohort.labels)

@@ -1,11 +1,13 @@
 """Writes a file whole or not at all, and keeps what protected the file that it replaces."""
 
 import errno
+import hashlib
 import os
+import re
 import shutil
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -81,3 +83,15 @@ def _attribute_names(path: Path) -> list[str]:
     with suppress(OSError, AttributeError):
         return os.listxattr(path)
     return []
+
+
+def subfolder(checkpoint: str | os.PathLike[str], design: Mapping[str, object]) -> Path:
+    """A scenario's folder in a checkpoint is named by its labels, and not by its number, so that
+    others can be added."""
+    # A folder that is itself called ~ may hold a study that was begun.
+    folder = Path(checkpoint if os.path.isdir(checkpoint) else os.path.expanduser(checkpoint))
+    if not design:
+        return folder
+    text = ",".join(f"{name}={value}" for name, value in sorted(design.items()))
+    readable = re.sub(r"[^A-Za-z0-9=,.]+", "_", text)[:80]
+    return folder / f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"

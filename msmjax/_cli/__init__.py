@@ -5,7 +5,7 @@ Nothing here imports JAX or pandas until a command runs, so help and usage error
 
 import click
 
-from msmjax._cli import checks, curves, data, regression, study
+from msmjax._cli import checks, curves, data, performance, regression, study
 from msmjax._cli.runtime import Commands
 
 
@@ -15,6 +15,6 @@ def main() -> None:
     """Multi-state survival analysis. Try: msmjax transitions --dataset colon --s 365"""
 
 
-for _module in (curves, checks, regression, study, data):
+for _module in (curves, checks, regression, study, performance, data):
     for _command in _module.COMMANDS:
         main.add_command(_command)

@@ -1,7 +1,6 @@
 """Commands that simulate, and their TOML file: a [scenario], a study's options, and a [grid]."""
 
 import copy
-import hashlib
 import inspect
 import itertools
 import math
@@ -9,21 +8,25 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeGuard, get_args
 
 import click
 
 import msmjax as msm
-from msmjax._base.choices import WrittenLayout
+from msmjax._base.choices import StudyPlot, WrittenLayout
+from msmjax._base.writing import subfolder
 from msmjax._cli import flags, values
 from msmjax._cli.data import write_layout
 from msmjax._cli.flags import option
 
 _MOST_SCENARIOS = 10_000
 # A file is data: it names no code to run, no machine to reach and no folder to write in.
-_NOT_IN_A_FILE = ("scenario", "executor", "checkpoint")
-_NEED_CODE = ("Custom", "Law", "Paths", "Scenario")
+_NOT_IN_A_FILE = ("scenario", "executor", "checkpoint", "factors")
+_NEED_CODE = ("Custom", "Intensities", "Law", "Paths", "Scenario")
+# Arguments that are tables under names of the user's.
+_BY_NAME = ("arms", "allocation")
 # What sets one scenario of a grid apart, by the dotted name of each setting.
 GridPoint = dict[str, object]
 _file = click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
@@ -95,6 +98,8 @@ def _value(value: object, where: str) -> object:
         return value
     if all("->" in key for key in value):
         return {_move(key): _value(item, f"{where}.{key}") for key, item in value.items()}
+    if where.rpartition(".")[2] in _BY_NAME:
+        return {key: _value(item, f"{where}[{key!r}]") for key, item in value.items()}
     return build(value, where)
 
 
@@ -112,6 +117,25 @@ def build(table: dict[str, object], where: str = "scenario") -> Any:
     except TypeError as error:
         names = list(inspect.signature(make.__init__).parameters)[1:]
         raise ValueError(f"{where}: {error}. {kind} takes {', '.join(names)}.") from None
+
+
+def _is_analysis(method: object) -> TypeGuard[dict[str, Any]]:
+    return isinstance(method, dict) and "analysis" in method
+
+
+def _method(method: object) -> object:
+    """The `Analysis` that a table describes. Any other method is left as it is."""
+    if not _is_analysis(method):
+        return method
+    options = dict(method)
+    name, predict = str(options.pop("analysis")).replace("-", "_"), options.pop("predict", None)
+    if name not in dir(msm):
+        raise ValueError(f'analysis = "{name}" is not a function of msmjax, such as "cox".')
+    try:
+        analysis = msm.Analysis(getattr(msm, name), **options)
+        return analysis if predict is None else analysis.predict(**predict)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
 
 
 @contextmanager
@@ -133,24 +157,16 @@ def _heading(labels: GridPoint) -> str:
     return ", ".join(f"{name} = {value}" for name, value in labels.items())
 
 
-def _folder(checkpoint: Path | None, labels: GridPoint) -> Path | None:
-    """Named by its place in the grid, and not by its number, so that the grid can grow."""
-    if checkpoint is None or not labels:
-        return checkpoint
-    text = ",".join(f"{name}={value}" for name, value in sorted(labels.items()))
-    readable = re.sub(r"[^A-Za-z0-9=,.]+", "_", text)[:80]
-    return checkpoint / f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
-
-
 class StudyGrid:
     """The studies of a grid, shown and saved as one result."""
 
-    def __init__(self, studies: list[tuple[GridPoint, "msm.Study"]], *, integrated: bool) -> None:
+    def __init__(self, studies: list[tuple[GridPoint, "msm.Study"]], table: str) -> None:
+        """`table` is the method of a study that gives its table."""
         import pandas as pd
 
         frames = []
         for labels, found in studies:
-            frame = found.integrated() if integrated else found.to_frame()
+            frame = getattr(found, table)()
             own = {f"scenario.{k}" if k in frame else k: v for k, v in labels.items()}
             frames.append(frame.assign(**own)[[*own, *frame]])
         self.studies, self.table = studies, msm.Result("", pd.concat(frames, ignore_index=True))
@@ -177,6 +193,10 @@ class StudyGrid:
 @option("--replicates", int, "Data sets of each size, in place of the file's.")
 @flags.seed
 @flags.switch("--integrated", "For --out and --format: a row per curve, not per point.")
+@flags.switch("--performance", "For --out and --format: the measures. The default for analyses.")
+@option("--estimates", flags.TABLE_PATH, "Write the estimates of every data set to this file.")
+@option("--kind", StudyPlot, "For --plot.  [default: curves, or else lollipop]")
+@option("--statistic", str, "For --plot: the measure, such as coverage.")
 @option(
     "--checkpoint",
     click.Path(file_okay=False, path_type=Path),
@@ -185,21 +205,46 @@ class StudyGrid:
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @flags.shows_result
 def study(
-    file: Path, integrated: bool | None, checkpoint: Path | None, scheduler: str | None, **more: Any
+    file: Path,
+    integrated: bool | None,
+    performance: bool | None,
+    estimates: Path | None,
+    checkpoint: Path | None,
+    scheduler: str | None,
+    **more: Any,
 ) -> StudyGrid:
-    """Compare estimators with the truth, in the scenarios of a TOML file."""
+    """Compare methods with the truth, in the scenarios of a TOML file."""
+    more = {name: value for name, value in more.items() if value is not None}
+    drawing = {name: more.pop(name) for name in ("kind", "statistic") if name in more}
+    if drawing and click.get_current_context().params["plot"] is None:
+        raise click.UsageError("--kind and --statistic choose what --plot draws. Give --plot.")
+    if integrated and performance:
+        raise click.UsageError("--integrated and --performance are two tables. Give one.")
     flags.begin()
     plan = StudyFile.read(file)
-    options = plan.options | {name: value for name, value in more.items() if value is not None}
+    options: dict[str, Any] = plan.options | more | ({"keep": True} if estimates else {})
     if missing := [name for name in ("methods", "n") if name not in options]:
         raise ValueError(f"{file} needs {' and '.join(missing)}, above its first [table].")
-    scenarios, studies = plan.scenarios(), []
+    listed = options["methods"]
+    if isinstance(listed, dict) and any(map(_is_analysis, listed.values())):
+        options["methods"] = {name: _method(method) for name, method in listed.items()}
+    elif isinstance(listed, list) and any(map(_is_analysis, listed)):
+        options["methods"] = [_method(method) for method in listed]
+    has_analyses, scenarios, studies = options["methods"] is not listed, plan.scenarios(), []
+    if plan.grid and (has_analyses or drawing.get("kind", "curves") != "curves"):
+        # As one study, so that one plot can show the whole grid.
+        options["factors"] = [*scenarios[0][0]]
+        scenarios = [({}, {tuple(labels.values()): one for labels, one in scenarios})]  # type: ignore[list-item]
     with _executor(scheduler) as executor:
         for labels, scenario in scenarios:
-            folder = _folder(checkpoint, labels)
+            folder = checkpoint and subfolder(checkpoint, labels)
             found = msm.run_study(scenario, **options, executor=executor, checkpoint=folder)
+            found.plot = partial(found.plot, **drawing)  # type: ignore[method-assign]
             studies.append((labels, found))
-    return StudyGrid(studies, integrated=bool(integrated))
+    if estimates:
+        StudyGrid(studies, "estimates").save(estimates)
+    measures = "performance" if performance or has_analyses else "to_frame"
+    return StudyGrid(studies, "integrated" if integrated else measures)
 
 
 @click.command()

@@ -1,10 +1,10 @@
 """A keyword that a public function does not have is refused with the nearest one that exists."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
 from difflib import SequenceMatcher
-from functools import wraps
+from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 from msmjax._data.options import ReadingOptions
@@ -20,17 +20,25 @@ _SHARED |= {"cluster", "resampling"}
 _SYNONYMS = {"strata": "by", "group": "by", "alpha": "level", "b": "n_boot", "na_action": "missing"}
 
 
-def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+@cache
+def _known(function: Callable) -> list[str]:
+    return [name for name in inspect.signature(function).parameters if name != "self"]
 
+
+def refuse_unknown_keywords(function: Callable, keywords: Iterable[str]) -> None:
+    known = _known(function)
+    for name in keywords:
+        if name not in known and name in _SHARED:
+            raise TypeError(f"{function.__name__} has no option {name!r}. Leave it out.")
+        if name not in known:
+            advice = _advice(name, known, reads="data" in known)
+            raise TypeError(f"Unknown option {name!r} of {function.__name__}. {advice}")
+
+
+def checks_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     @wraps(function)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-        for name in keywords:
-            if name not in known and name in _SHARED:
-                raise TypeError(f"{function.__name__} has no option {name!r}. Leave it out.")
-            if name not in known:
-                advice = _advice(name, known, reads="data" in known)
-                raise TypeError(f"Unknown option {name!r} of {function.__name__}. {advice}")
+        refuse_unknown_keywords(function, keywords)
         return function(*arguments, **keywords)
 
     return checked

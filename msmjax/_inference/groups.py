@@ -92,15 +92,19 @@ def split(data: Histories, by: str | Sequence[str] | None) -> list[Cohort]:
     ]
 
 
-def reference_group(groups: Sequence[Cohort], versus: Hashable) -> Cohort:
+def reference_position(groups: Sequence[Labels], versus: Hashable) -> int:
     """The group that `versus` names: a value of `by`, or a tuple of them, as it is or as text."""
     if len(groups) < 2:
         raise DataError("versus compares groups. Give by= a column with at least two values.")
     wanted = versus if isinstance(versus, tuple | list) else (versus,)
-    for group in groups:
-        values = tuple(group.labels.values())
+    for position, group in enumerate(groups):
+        values = tuple(group.values())
         as_text = ",".join(f"{v:g}" if isinstance(v, float) else str(v) for v in values)
         if values == tuple(wanted) or as_text == ",".join(map(str, wanted)):
-            return group
-    known = listed([",".join(map(str, group.labels.values())) for group in groups], 20)
+            return position
+    known = listed([",".join(map(str, group.values())) for group in groups], 20)
     raise DataError(f"versus={versus!r} is not a group. The groups are: {known}.")
+
+
+def reference_group(groups: Sequence[Cohort], versus: Hashable) -> Cohort:
+    return groups[reference_position([group.labels for group in groups], versus)]

@@ -15,7 +15,7 @@ from msmjax._inference.fast.influence_table import tabled
 from msmjax._inference.influence import contrast_moments
 from msmjax._inference.intervals import Inference, with_intervals
 from msmjax._inference.options import Options
-from msmjax._inference.replicate_summary import Summary, quantiles, summarise
+from msmjax._inference.replicate_summary import Summary, bca_acceleration, from_summaries, summarise
 from msmjax._inference.task import FOR_REPLICATES, Task, evaluate, own_interval
 from msmjax._inference.wild import wild
 
@@ -78,8 +78,8 @@ def _with_replicates(
     # The fast path leaves out the last curve, which follows from the one before.
     n_curves -= bool(scanned)
     if options.ci == "bca":
-        squares, cubes = contrast_moments(tasks, (n_curves, n_points), options, cost)
-        acceleration = cubes / (6 * np.where(squares > 1e-24, squares, np.inf) ** 1.5)
+        moments = contrast_moments(tasks, (n_curves, n_points), options, cost)
+        acceleration = bca_acceleration(*moments)
     summary = summarise(drawn, n_curves, options, acceleration)
     status = np.bitwise_or.reduce([replicates.status for replicates in drawn])
     return summary.with_complement(len(tasks)) if scanned else summary, status
@@ -112,12 +112,6 @@ def infer(
 
     each = (_with_replicates(contrast(x), (n_curves, len(x)), options, cost) for x in parts)
     summaries, statuses = zip(*each, strict=True)
-    estimate, std_error, *ends = (
-        np.hstack([x[k].reshape(n_curves, -1) for x in summaries]) for k in range(4)
-    )
-    undefined, band_width = np.logical_or.reduce([x.undefined for x in summaries]), None
-    if options.band:
-        distance = np.where(undefined, np.nan, np.max([x.distance for x in summaries], axis=0))
-        band_width = quantiles(distance, np.array([[options.level]]))
-    columns = with_intervals(estimate, std_error, scale, options, ends, band_width)
-    return Inference(columns, np.bitwise_or.reduce(statuses), int(undefined.any(axis=0).sum()))
+    undefined = np.logical_or.reduce([x.undefined for x in summaries]).any(axis=0)
+    columns = from_summaries(summaries, scale, options)
+    return Inference(columns, np.bitwise_or.reduce(statuses), int(undefined.sum()))

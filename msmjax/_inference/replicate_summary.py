@@ -1,6 +1,7 @@
 """Standard errors, limits and band widths from bootstrap replicates."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array
 from msmjax._backend.threads import in_threads
+from msmjax._base.choices import Scale
 from msmjax._inference.bootstrap import Replicates
-from msmjax._inference.intervals import ROUNDING
+from msmjax._inference.intervals import ROUNDING, with_intervals
 from msmjax._inference.options import Options
 
 Resampled = Float[np.ndarray, "cell replicate"]
@@ -101,6 +103,11 @@ class Summary(NamedTuple):
         return Summary(*map(np.concatenate, zip(self, (*more, *rows), strict=True)))
 
 
+def bca_acceleration(squares: PerCell, cubes: PerCell) -> PerCell:
+    """From the sums of these powers of the influence values."""
+    return cubes / (6 * np.where(squares > 1e-24, squares, np.inf) ** 1.5)
+
+
 def _bca_levels(values: Resampled, estimate: PerCell, acceleration: PerCell, tail: float) -> Array:
     """Efron (1987). Replicates equal to the estimate count half, since these are step functions."""
     from scipy.special import ndtr, ndtri
@@ -188,3 +195,18 @@ def summarise(
             np.maximum(distance[curve], far, out=distance[curve])
     std_error, lower, upper = np.concatenate(tables).T.take(np.cumsum(is_new) - 1, axis=1)
     return Summary(estimate, std_error, lower, upper, undefined, distance)
+
+
+def from_summaries(
+    summaries: Sequence[Summary], scale: Scale, options: Options
+) -> dict[str, Float[np.ndarray, "curve point"]]:
+    """The columns of `with_intervals`, from the summaries of one block of points after another."""
+    n_curves, band_width = len(summaries[0].distance), None
+    estimate, std_error, *ends = (
+        np.hstack([x[k].reshape(n_curves, -1) for x in summaries]) for k in range(4)
+    )
+    if options.band:
+        undefined = np.logical_or.reduce([x.undefined for x in summaries])
+        distance = np.where(undefined, np.nan, np.max([x.distance for x in summaries], axis=0))
+        band_width = quantiles(distance, np.array([[options.level]]))
+    return with_intervals(estimate, std_error, scale, options, ends, band_width)

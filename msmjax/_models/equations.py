@@ -4,9 +4,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmjax._base.errors import DataError, listed
-from msmjax._core.graph import Edge
+from msmjax._core.graph import Edge, Graph
 from msmjax._data.histories import Histories
 from msmjax._data.stays import opens
 from msmjax._models.design import Design, Matrix
@@ -19,6 +20,8 @@ MoveName = str | tuple[Hashable, Hashable]
 Formulas = str | Mapping[MoveName, str]
 Reference = Mapping[Hashable, Hashable]
 _OTHERS = "*"
+# The source of the time-dependent model's transitions: the last of its labels.
+ANY_STATE = -1
 # Entries of one transition's matrix: 8 GB.
 _MAX_CELLS = 1_000_000_000
 
@@ -64,6 +67,37 @@ def used_columns(formulas: Sequence[Formula]) -> list[Hashable]:
     return list(dict.fromkeys(name for formula in formulas for name in formula.columns.values()))
 
 
+def reference_levels(reference: Reference | None, formulas: Sequence[Formula]) -> Reference:
+    """By the names that the columns have in the data."""
+    if not isinstance(reference, Mapping | None):
+        raise DataError(f"reference={reference!r} must be a mapping such as {{'rx': 'Obs'}}.")
+    first_levels = {}
+    for name, level in (reference or {}).items():
+        if (column := find_column(name, used_columns(formulas))) is None:
+            raise DataError(f"reference: no formula uses a column {name!r}.")
+        first_levels[column] = level
+    return first_levels
+
+
+def time_dependent_formulas(
+    columns: Sequence[Hashable], graph: Graph, occupied: ArrayLike, text: Formulas
+) -> dict[Edge, Formula]:
+    """A formula with the covariate `state` for each absorbing state."""
+    if find_column("state", columns) is not None:
+        raise DataError("The time-dependent model adds a covariate 'state'. Rename your column.")
+    ends = [state for state in graph.absorbing if graph.origins(state)]
+    if not ends or np.isin(graph.transient, occupied).sum() < 2:
+        raise DataError(
+            "The time-dependent model needs an intermediate state that somebody is in, and an "
+            "absorbing one. Use model='markov'."
+        )
+    formula = Formula.parse(text, [*columns, "state"])  # type: ignore[arg-type]
+    if "state" not in formula.columns.values():
+        others = formula.text.strip().removeprefix("~").strip() or "1"
+        formula = Formula.parse(f"state + {others}", [*columns, "state"])
+    return {(ANY_STATE, end): formula for end in ends}
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     """The rows that bear on one transition."""
@@ -82,14 +116,7 @@ def build_equations(
 ) -> dict[Edge, Equation]:
     """Transitions with the same formula share its categories and knots. `rows` masks the spells
     that each one uses, and only those need their covariates."""
-    used, first_levels = used_columns(list(formulas.values())), {}
-    if not isinstance(reference, Mapping | None):
-        raise DataError(f"reference={reference!r} must be a mapping such as {{'rx': 'Obs'}}.")
-    for name, level in (reference or {}).items():
-        if (column := find_column(name, used)) is None:
-            raise DataError(f"reference: no formula uses a column {name!r}.")
-        first_levels[column] = level
-    equations = {}
+    first_levels, equations = reference_levels(reference, [*formulas.values()]), {}
     for formula in dict.fromkeys(formulas.values()):
         edges = [edge for edge in formulas if formulas[edge] is formula]
         needed = np.logical_or.reduce([rows[edge] for edge in edges])

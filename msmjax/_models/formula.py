@@ -109,6 +109,12 @@ class Formula:
         return bool(self._calls(_LEARNING))
 
     @property
+    def compares_text(self) -> bool:
+        tests = (node for node in ast.walk(self.tree) if isinstance(node, ast.Compare))
+        sides = (side for test in tests for side in (test.left, *test.comparators))
+        return any(isinstance(side, ast.Name) and side.id in self.strings for side in sides)
+
+    @property
     def marked_categorical(self) -> set[Hashable]:
         return {self.columns[ast.unparse(call.args[0])] for call in self._calls(_CATEGORICAL)}
 

@@ -105,7 +105,7 @@ def bias_eliminated_coverage(
     slack = 4 * np.spacing(np.abs(mean))
     covered = ((lower <= mean + slack) & (mean - slack <= upper)).sum(axis=0) + 0 * mean
     count = (~np.isnan(lower) & ~np.isnan(upper)).sum(axis=0)
-    return _columns("bias_eliminated_coverage", *_share(covered, count))
+    return share_of("bias_eliminated_coverage", covered, count)
 
 
 @np.errstate(all="ignore")
@@ -141,6 +141,12 @@ def _correlation_of_variances(first: PerDataSet, second: PerDataSet) -> PerCell:
     squared = (x * y).sum(axis=0) ** 2 / ((x * x).sum(axis=0) * (y * y).sum(axis=0))
     overlap = pairs / np.sqrt(has_first.sum(axis=0) * has_second.sum(axis=0))
     return np.where(pairs > 2, squared * overlap, np.nan)
+
+
+def share_of(name: str, hits: PerCell, count: PerCell) -> dict[str, PerCell]:
+    """A further measure that is a share, with its Monte Carlo error."""
+    with np.errstate(all="ignore"):
+        return _columns(name, *_share(hits, count))
 
 
 def _columns(name: str, value: PerCell, error: PerCell) -> dict[str, PerCell]:

@@ -32,7 +32,7 @@ class Outcome:
     replicates: int
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def pointwise(self, *, limits: bool) -> StatisticsByName:
+    def pointwise(self, *, limits: bool, tests: bool = False) -> StatisticsByName:
         total, count = self.totals.of, self.totals.of("defined")
         names = ("error", "error2", "error3", "error4", "absolute")
         m1, m2, m3, m4, l1 = (total(name) / count for name in names)
@@ -65,6 +65,9 @@ class Outcome:
             table["coverage"], table["width"] = coverage, width
             table["coverage_se"] = np.sqrt(coverage * (1 - coverage) / count)
             table["width_se"] = np.sqrt(_excess(total("width2") / count, width**2) / (count - 1))
+        if tests:
+            table["power"] = power = total("rejected") / total("tests")
+            table["power_se"] = np.sqrt(power * (1 - power) / total("tests"))
         return table
 
     @np.errstate(divide="ignore", invalid="ignore")
@@ -94,7 +97,7 @@ class Outcome:
         contributions: dict[str, list] = {name: [] for name in ("imse", "bias", "variance", "l1")}
         for method in range(len(point["mean"])):
             own = {name: column[method] for name, column in point.items()}
-            estimates = self.totals.estimates(method).T
+            estimates = self.totals.column(method).T
             error, deviation = estimates - self.truth, estimates - own["mean"]
             terms = {
                 "imse": error**2 - own["mse"],

@@ -1,28 +1,31 @@
 """The rows of a study's result: what each one estimates, and its true value."""
 
-import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array
 from msmjax._backend.sizes import padded
-from msmjax._base.checks import as_numbers
+from msmjax._base.checks import as_numbers, refuse_taken_names
 from msmjax._base.choices import Scale
+from msmjax._core.graph import Edge
 from msmjax._core.sample import Sample
 from msmjax._core.statistic import Statistic
+from msmjax._estimators.combined import InGroups
 from msmjax._estimators.conditional import Conditional
 from msmjax._estimators.gaps.base import GapValues
 from msmjax._estimators.names import name_of
 from msmjax._estimators.transitions import Transitions
+from msmjax._inference.cohort import Labels
 from msmjax._inference.options import Options
 from msmjax._inference.own_statistic import labels_of
+from msmjax._studies.truths import Truths, known
 from msmjax.scenarios._base import Scenario, graph_of
 
 MOST_CELLS = 1_000_000
@@ -48,8 +51,26 @@ class StudyCells:
     # How many times a statistic passes over a data set.
     passes: int = 1
 
+    @property
+    def curve(self) -> Int[np.ndarray, " cell"]:
+        return curve_numbers(self.labels, self.axis)
 
-def _widths(points: Array) -> Array:
+    def are_like(self, other: "StudyCells") -> bool:
+        if other is self:
+            return True
+        return other.title == self.title and pd.DataFrame(self.labels).equals(
+            pd.DataFrame(other.labels)
+        )
+
+
+def curve_numbers(labels: Mapping[str, Array], axis: str) -> Int[np.ndarray, " cell"]:
+    """Rows that differ along the axis alone are one curve."""
+    if not (others := {name: values for name, values in labels.items() if name != axis}):
+        return np.zeros(len(labels[axis]), int)
+    return pd.DataFrame(others).groupby([*others], sort=False, dropna=False).ngroup().to_numpy()
+
+
+def widths_of(points: Array) -> Array:
     """The distance to the next point, and for the last to the one before: on an even grid, the
     papers' sum times the step."""
     if len(points) < 2 or not np.isfinite(points).all():
@@ -63,21 +84,6 @@ def _refuse_too_many(count: float) -> None:
             f"The study has {count:,.0f} points for each method, and {MOST_CELLS:,} is the limit. "
             "Ask for a coarser grid."
         )
-
-
-def _known(truth: Callable, shape: tuple, *points: object, **given: object) -> Array | None:
-    if given:
-        try:
-            inspect.signature(truth).bind(*points, **given)
-        except TypeError:
-            return None
-    try:
-        values = np.asarray(truth(*points, **given), float)
-    except NotImplementedError:
-        return None
-    if values.shape != shape:
-        raise ValueError(f"The scenario's {truth.__name__} has shape {values.shape}, not {shape}.")
-    return values
 
 
 def _times_from(
@@ -102,6 +108,44 @@ def _times_from(
     return [np.append(grid[0], grid[1:].round(digits)) for grid in grids]
 
 
+def curve_cells(
+    statistic: Callable[..., Statistic],
+    title: str,
+    grids: Mapping[float, Array],
+    room: int,
+    curves: Mapping[str, Sequence[Hashable]],
+    truth_from: Callable[..., Float[np.ndarray, "time curve"] | None],
+    axis: str = "time",
+) -> StudyCells:
+    """Rows run through s, then the times of its grid, then the curves. The statistic has `room`
+    points for each s, and `truth_from(s, **given)` has as many."""
+    lengths, n_curves = [len(x) for x in grids.values()], len(next(iter(curves.values())))
+    _refuse_too_many(sum(lengths) * n_curves)
+    points, size = np.flatnonzero(np.arange(room) < np.array(lengths)[:, None]), len(grids) * room
+
+    def truth(**given: object) -> Array | None:
+        found = [values for s in grids if (values := truth_from(s, **given)) is not None]
+        return np.vstack(found)[points].ravel() if found else None
+
+    columns = {"s": np.repeat([*grids], lengths), axis: np.concatenate([*grids.values()])}
+    labels = {name: np.repeat(column, n_curves) for name, column in columns.items()}
+    for name, own in curves.items():
+        labels[name] = as_labels(own).take(np.tile(np.arange(n_curves), len(points)))
+    index = (points[:, None] + size * np.arange(n_curves)).ravel()
+    width = np.repeat(np.concatenate([widths_of(grid) for grid in grids.values()]), n_curves)
+    rows = n_curves * size, index, labels, axis, width
+    return StudyCells(statistic, *rows, truth, {}, title, passes=len(grids))
+
+
+def as_labels(values: Sequence[Hashable]) -> pd.Index:
+    return pd.Index(list(values), tupleize_cols=False)
+
+
+def pair_labels(scenario: Scenario, pairs: Sequence[Edge]) -> dict[str, list[Hashable]]:
+    ends = zip(("from_state", "to_state"), zip(*pairs, strict=True), strict=True)
+    return {name: [scenario.states[h] for h in states] for name, states in ends}
+
+
 def transition_cells(
     scenario: Scenario,
     s: ArrayLike | None,
@@ -109,37 +153,39 @@ def transition_cells(
     horizon: float | None,
     step: float | None,
 ) -> StudyCells:
-    """Rows run through s, then time, then the pairs of states."""
-    starts, graph = as_numbers("s", 0 if s is None else s), graph_of(scenario)
-    grids, (sources, targets) = _times_from(starts, times, horizon, step), np.array(graph.pairs).T
-    lengths, n_pairs = [len(grid) for grid in grids], len(sources)
-    _refuse_too_many(sum(lengths) * n_pairs)
-    room = -(-max(lengths) // 8) * 8
-    table = np.stack([padded(grid, room, grid[-1]) for grid in grids])
-    points = np.flatnonzero(np.arange(room) < np.array(lengths)[:, None])
-    states = pd.Index(list(scenario.states), tupleize_cols=False)
+    starts, pairs = as_numbers("s", 0 if s is None else s), graph_of(scenario).pairs
+    grids = dict(zip(starts.tolist(), _times_from(starts, times, horizon, step), strict=True))
+    room = -(-max(map(len, grids.values())) // 8) * 8
+    table = {start: padded(grid, room, grid[-1]) for start, grid in grids.items()}
 
-    def truth(**given: object) -> Array | None:
-        shape = (room, graph.size, graph.size)
-        each = (_known(scenario.truth, shape, np.asarray(t[0]), t[1], **given) for t in pairs)
-        found = [matrices for matrices in each if matrices is not None]
-        return np.vstack(found)[points][:, sources, targets].ravel() if found else None
+    def truth_from(s: float, **given: object) -> Array | None:
+        found = Truths(scenario, given).probabilities(s, table[s])
+        return None if found is None else found[:, *np.transpose(pairs)]
 
-    pairs = list(zip(starts, table, strict=True))
-    columns = {"s": np.repeat(starts, lengths), "time": np.concatenate(grids)}
-    labels = {name: np.repeat(column, n_pairs) for name, column in columns.items()}
-    for name, ends in (("from_state", sources), ("to_state", targets)):
-        labels[name] = states.take(np.tile(ends, len(points)))
-    index = (points[:, None] + table.size * np.arange(n_pairs)).ravel()
-    width = np.repeat(np.concatenate([_widths(grid) for grid in grids]), n_pairs)
+    statistic = partial(Transitions, s=starts, times=np.stack([*table.values()]))
+    what = statistic, "transition probabilities", grids, room, pair_labels(scenario, pairs)
     times = None if times is None else as_numbers("times", times)
     asked = {"s": starts, "times": times, "horizon": horizon, "step": step}
-    statistic, title = partial(Transitions, s=starts, times=table), "transition probabilities"
-    rows = n_pairs * table.size, index, labels, "time", width
-    return StudyCells(statistic, *rows, truth, asked, title, passes=len(starts))
+    return replace(curve_cells(*what, truth_from), asked=asked)
 
 
-def gap_cells(scenario: Scenario, x: ArrayLike | None, y: ArrayLike | None) -> StudyCells:
+def listed_cells(
+    statistic: Statistic,
+    title: str,
+    labels: Mapping[str, Sequence[Hashable]],
+    truth: Callable[..., Array | None] = lambda **_: None,
+) -> StudyCells:
+    """A row for each cell of one statistic, in order. Nothing is integrated."""
+    columns = {name: as_labels(values) for name, values in labels.items()}
+    axis, size = [*columns][-1], len(next(iter(columns.values())))
+    _refuse_too_many(size)
+    rows = size, np.arange(size), columns, axis, np.full(size, np.nan)
+    return StudyCells(lambda _: statistic, *rows, truth, {}, title, statistic.scale)
+
+
+def gap_cells(
+    scenario: Scenario, x: ArrayLike | None, y: ArrayLike | None, *, conditional: bool = False
+) -> StudyCells:
     """Rows run through x, then y. An infinite x is the marginal of the second gap."""
     if x is None or y is None:
         raise ValueError("A study of gap times needs both x and y.")
@@ -149,13 +195,17 @@ def gap_cells(scenario: Scenario, x: ArrayLike | None, y: ArrayLike | None) -> S
     _refuse_too_many(size := len(xs) * len(ys))
 
     def truth(**given: object) -> Array | None:
-        found = _known(scenario.gap_truth, (len(xs), len(ys)), xs, ys, **given)
+        found = known(scenario.gap_truth, (len(xs), len(ys)), xs, ys, **given)
+        if conditional and found is not None:
+            margin = known(scenario.gap_truth, (len(xs), 1), xs, np.array([np.inf]), **given)
+            found = None if margin is None else found / np.where(margin == 0, np.nan, margin)
         return None if found is None else found.ravel()
 
     labels = {"x": np.repeat(xs, len(ys)), "y": np.tile(ys, len(xs))}
-    widths = np.tile(_widths(ys), len(xs))
+    widths = np.tile(widths_of(ys), len(xs))
     rows, asked = (size, np.arange(size), labels, "y", widths), {"x": xs, "y": ys}
-    return StudyCells(partial(GapValues, x=xs, y=ys), *rows, truth, asked, "two gap times")
+    statistic = partial(GapValues, x=xs, y=ys, conditional=conditional)
+    return StudyCells(statistic, *rows, truth, asked, "two gap times")
 
 
 def own_cells(scenario: Scenario, statistics: Sequence[Statistic], sample: Sample) -> StudyCells:
@@ -177,7 +227,7 @@ def own_cells(scenario: Scenario, statistics: Sequence[Statistic], sample: Sampl
     labels = labels or {"cell": np.arange(1)}
     axis, width = list(labels)[-1], np.full(size, np.nan)
     if labels[axis].dtype.kind == "f" and len(labels) == 1 and (np.diff(labels[axis]) > 0).all():
-        width = _widths(np.asarray(labels[axis]))
+        width = widths_of(np.asarray(labels[axis]))
     rows = size, np.arange(size), labels, axis, width
     return StudyCells(lambda own: own, *rows, truth, {}, name_of(first), first.scale)
 
@@ -194,8 +244,9 @@ def conditional(cells: StudyCells, options: Options, covariates: Collection[str]
     at, count = as_numbers("given", values, least=-np.inf), len(cells.index)
     _refuse_too_many(len(at) * count)
 
-    def truth() -> Array | None:
-        found = [x for value in at if (x := cells.truth(**{name: np.asarray(value)})) is not None]
+    def truth(**given: object) -> Array | None:
+        each = (cells.truth(**given, **{name: np.asarray(value)}) for value in at)
+        found = [values for values in each if values is not None]
         return np.concatenate(found) if found else None
 
     width = None if options.bandwidth is None else np.asarray(float(options.bandwidth))
@@ -216,4 +267,43 @@ def conditional(cells: StudyCells, options: Options, covariates: Collection[str]
     )
     if len(at) == 1:
         return found
-    return replace(found, axis=name, width=np.repeat(_widths(at), count))
+    return replace(found, axis=name, width=np.repeat(widths_of(at), count))
+
+
+def in_groups(
+    cells: StudyCells, coding: str, groups: Sequence[Labels], versus: int | None
+) -> StudyCells:
+    """The rows again for each group, or for each difference from the group `versus`.
+
+    `coding` is the covariate that holds each subject's position among `groups`.
+    """
+    shown, count = [x for k, x in enumerate(groups) if k != versus], len(cells.index)
+    refuse_taken_names([*groups[0]], [*cells.labels, "versus"])
+    _refuse_too_many(len(shown) * count)
+
+    def truth() -> Array | None:
+        each = [cells.truth(**group) for group in groups]
+        known = [values for values in each if values is not None]
+        if len(known) < len(each):
+            return None
+        reference = 0 if versus is None else known.pop(versus)
+        return np.concatenate([values - reference for values in known])
+
+    labels = {name: as_labels([x[name] for x in shown]).repeat(count) for name in groups[0]}
+    if versus is not None:
+        names = tuple(groups[versus].values())
+        labels["versus"] = as_labels([names[0] if len(names) == 1 else str(names)])
+        labels["versus"] = labels["versus"].repeat(len(shown) * count)
+    again = np.tile(np.arange(count), len(shown))
+    return replace(
+        cells,
+        statistic=lambda method: InGroups(cells.statistic(method), coding, len(groups), versus),
+        size=cells.size * len(shown),
+        index=(cells.index + cells.size * np.arange(len(shown))[:, None]).ravel(),
+        labels=labels | {name: values[again] for name, values in cells.labels.items()},
+        width=cells.width[again],
+        truth=truth,
+        title=cells.title if versus is None else f"differences in {cells.title}",
+        scale=cells.scale if versus is None else "real",
+        passes=cells.passes * len(groups),
+    )

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import operator
 import re
 import zipfile
 from collections.abc import Callable, Mapping
@@ -13,13 +14,14 @@ from typing import IO, Any
 import jax
 import numpy as np
 
+from msmjax._backend.sizes import padded
 from msmjax._base.errors import DataWarning, listed, warn
 from msmjax._base.writing import atomically
 from msmjax._studies.job import Job
-from msmjax._studies.totals import FITS, INTERVALS, MOMENTS, Kept, Totals
+from msmjax._studies.totals import FITS, LATER_SUMS, SUMS, UNCERTAINTY, Kept, Totals
 
 _LONGEST_LIST = 64
-FORMAT, VERSION = "msmjax-study", 1
+FORMAT, VERSION = "msmjax-study", 2
 _MANIFEST = "study.json"
 _CHUNK = re.compile(r"n(\d+)-(\d+)-(\d+)\.npz")
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
@@ -141,32 +143,50 @@ class Checkpoint:
         )
 
     def save(self, job: Job, replicates: range, totals: Totals) -> None:
-        arrays: dict[str, Any] = {name: totals.of(name) for name in MOMENTS + INTERVALS}
+        def kept(name: str) -> np.ndarray:
+            each = (totals.column(method, name) for method in range(len(totals.sums)))
+            return np.stack([padded(own, max(job.n_cells), np.nan) for own in each])
+
+        arrays: dict[str, Any] = {name: totals.of(name) for name in SUMS}
         arrays |= dict(zip(FITS, totals.fits.T, strict=True))
-        arrays["estimates"] = np.stack([totals.estimates(m) for m in range(len(totals.sums))])
+        arrays |= {name: kept(name) for name in UNCERTAINTY if totals.has(name)}
+        arrays["estimates"] = kept("estimate")
         arrays["chunk"] = np.array([job.n, replicates.start, replicates.stop])
         path = self.folder / f"n{job.n}-{replicates.start:08d}-{replicates.stop:08d}.npz"
         _write(path, lambda file: np.savez(file, study=self.digest, **arrays))
 
-    def _load(self, path: Path, job: Job, replicates: range) -> Totals:
-        totals = Totals.empty(len(job.statistics), job.n_cells)
+    def _load(self, path: Path, job: Job, replicates: range) -> Totals | None:
+        """None if the chunk has kept less than this run is to keep."""
+        totals = Totals.empty(job.n_cells)
         n_kept = min(max(job.n_kept - replicates.start, 0), len(replicates))
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            stored = {name.removesuffix(".npy") for name in archive.namelist()}
 
-            def array(name: str, *shape: int) -> np.ndarray:
+            def array(name: str, *shape: int | range) -> np.ndarray:
                 return _array(archive, name, shape)
 
             ours = [job.n, replicates.start, replicates.stop]
             if str(array("study")) != self.digest or array("chunk", 3).tolist() != ours:
                 raise ValueError("another study's chunk")
-            for name in MOMENTS + INTERVALS:
+            # Version 1 has none of the later sums. Each has a count of its own, which stays 0.
+            is_first_version = stored.isdisjoint(LATER_SUMS)
+            for name in SUMS[: -len(LATER_SUMS) if is_first_version else None]:
                 totals.of(name)[:] = array(name, *totals.of(name).shape)
             for column, name in enumerate(FITS):
                 totals.fits[:, column] = array(name, len(totals.fits))
-            estimates = array("estimates", len(totals.fits), job.n_cells, n_kept).astype(float)
+            shape = len(job.n_cells), max(job.n_cells)
+            columns = {"estimate": array("estimates", *shape, range(len(replicates) + 1))}
+            there = columns["estimate"].shape[2]
+            columns |= {name: array(name, *shape, there) for name in UNCERTAINTY if name in stored}
+        lacks_intervals = is_first_version and totals.of("intervals").any()
+        if there < n_kept or (job.keeps_all and lacks_intervals):
+            return None
         if n_kept:
             totals.kept[replicates.start] = [
-                Kept([own.T], np.arange(job.n_cells), n_kept) for own in estimates
+                Kept.of(
+                    {k: x[m, :size, :n_kept].T.astype(float) for k, x in columns.items()}, n_kept
+                )
+                for m, size in enumerate(job.n_cells)
             ]
         return totals
 
@@ -179,10 +199,13 @@ class Checkpoint:
             if not reached <= first < -negated_stop <= replicates:
                 continue
             try:
-                totals.add(self._load(self.folder / name, job, range(first, -negated_stop)))
+                found = self._load(self.folder / name, job, range(first, -negated_stop))
             except _DAMAGE:
                 damaged.append(name)
                 continue
+            if found is None:
+                continue
+            totals.add(found)
             missing.append(range(reached, first))
             reached = -negated_stop
         if damaged:
@@ -196,12 +219,14 @@ class Checkpoint:
         return [gap for gap in (*missing, range(reached, replicates)) if gap]
 
 
-def _array(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _array(archive: zipfile.ZipFile, name: str, shape: tuple[int | range, ...]) -> np.ndarray:
     """The header is checked first, so that a damaged one cannot ask for any amount of memory."""
     with archive.open(f"{name}.npy") as member:
         np.lib.format.read_magic(member)
         found, _, dtype = np.lib.format.read_array_header_1_0(member)
-        if found != shape or dtype.itemsize > 256:
+        sizes = [size if isinstance(size, range) else [size] for size in shape]
+        fits = len(found) == len(sizes) and all(map(operator.contains, sizes, found))
+        if not fits or dtype.itemsize > 256:
             raise ValueError(f"{name} has shape {found}")
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)

@@ -1,5 +1,6 @@
 """Simulated data sets to samples, without leaving the device."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,8 +9,8 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, xp
-from msmjax._backend.module import tree_map
-from msmjax._backend.primitives import along_rows
+from msmjax._backend.module import Module, field, tree_map
+from msmjax._backend.primitives import Output, along_rows
 from msmjax._backend.scans import by_platform
 from msmjax._core.graph import Graph
 from msmjax._core.paths import Step
@@ -17,6 +18,8 @@ from msmjax._core.sample import Sample, StateStays
 
 MarkTimes = Float[Array, "data mark"]
 Order = Int[Array, "data mark"]
+# The data sets that a CPU fits at once.
+_IN_CACHE = 8
 
 
 def _exact_sort(times: MarkTimes) -> tuple[MarkTimes, Order]:
@@ -123,3 +126,25 @@ def sample_of(drawn: Drawn, ranks: Ranks, graph: Graph, weight: Float[Array, " s
     if ranks.recruited_slot is None:
         return sample(xp.zeros(n, xp.int32))
     return sample(ranks.recruited_slot, sampling="truncated")
+
+
+class Samples(Module):
+    """Sorted data sets, on the first axis of `drawn` and `ranks`."""
+
+    drawn: Drawn
+    ranks: Ranks
+    graph: Graph = field(static=True)
+    # 0 for padding. Its dtype is the precision of the fits.
+    present: Float[Array, " subject"]
+
+    def map(
+        self, function: Callable[..., Output], *more: Array, at_once: int | None = _IN_CACHE
+    ) -> Output:
+        """`function(sample, *its rows of more)` for each. A CPU takes `at_once` side by side."""
+
+        def one(data: tuple) -> Output:
+            sample = sample_of(data[0], data[1], self.graph, self.present.astype(float))
+            return function(sample, *data[2:])
+
+        in_groups = partial(lax.map, one, batch_size=at_once)
+        return by_platform((self.drawn, self.ranks, *more), cpu=in_groups, parallel=jax.vmap(one))

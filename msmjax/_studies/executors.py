@@ -153,11 +153,9 @@ def split(job: Job, missing: Sequence[range], executor: Any) -> list[Portion]:
     """Chunks of whole batches: a few for each worker, and none that takes long."""
     size = job.options.chunk_size
     if size is None:
-        work = job.rows * len(job.statistics) * (1 + (job.options.n_boot or 0) / 4)
         share = sum(map(len, missing)) // (4 * _n_slots(executor))
-        size, batch = max(min(int(_WORK_PER_CHUNK / work), share), 1), job.batch_size
-        if size > batch or not job.options.n_boot:
-            size = max(size // batch, 1) * batch
+        size, batch = max(min(int(_WORK_PER_CHUNK / job.work), share), 1), job.batch_size
+        size = max(size // batch, 1) * batch
     return [(job, gap[k : k + size]) for gap in missing for k in range(0, len(gap), size)]
 
 

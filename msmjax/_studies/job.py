@@ -3,79 +3,112 @@
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 
 from msmjax._backend.active import Array, computing, on_xla_cpu
 from msmjax._backend.module import tree_map
-from msmjax._backend.sizes import Plan, padded, plan_chunks
+from msmjax._backend.primitives import updated
+from msmjax._backend.sizes import padded, plan_chunks
 from msmjax._backend.streams import Seed, child_keys, seed_words
-from msmjax._backend.threads import on_each_device
-from msmjax._base.choices import Scale
+from msmjax._backend.threads import on_each_device, on_host
+from msmjax._base.errors import listed
 from msmjax._core.graph import Graph
+from msmjax._core.paths import Paths
 from msmjax._core.statistic import FitStatus, Statistic, Status
-from msmjax._inference.bootstrap import bootstrap
-from msmjax._inference.intervals import with_intervals
 from msmjax._inference.options import Options
-from msmjax._inference.replicate_summary import PerCell, summarise
-from msmjax._inference.task import Resampler, Task
-from msmjax._studies import programs
-from msmjax._studies.drawn_sample import Drawn, Ranks
-from msmjax._studies.fast import sweeps
+from msmjax._studies import programs, uncertainty
+from msmjax._studies.drawn_sample import Samples
+from msmjax._studies.fast import partial_likelihood, sweeps
 from msmjax._studies.fast.marks import BothExits, Marks
+from msmjax._studies.procedure import Coding, Procedure, Recipe
 from msmjax._studies.programs import Parts, data_seed, refuse_faults
-from msmjax._studies.totals import MOMENTS, Kept, Totals
+from msmjax._studies.totals import MOMENTS, Columns, Kept, Totals, moment_terms, uncertainty_terms
 from msmjax.scenarios._base import Scenario
 
-_MEMORY = 2e9
 # A limit that misses the truth by rounding alone covers it, as at t = s.
 _ROUNDING = {"float64": 1e-10, "float32": 1e-6}
+_REPLICATES_IN_A_BATCH = 2_000_000
+_ODD_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
 class Job:
     scenario: Scenario
     graph: Graph
-    statistics: list[Statistic]
-    # The truth, or 0, for every cell of a statistic.
-    centre: PerCell
-    scale: Scale
+    procedures: Sequence[Procedure]
+    # The seed, the precision and the size of a chunk.
     options: Options
     n: int
     capacity: int
-    # Which of a statistic's cells are rows of the result.
-    cells: Int[np.ndarray, " cell"]
-    # The estimates of this many replicates are kept whole.
+    # The moves that a draw has room for.
+    n_moves: int
+    is_truncated: bool
+    # The estimates of this many replicates are kept whole; with `keep=True`, of all.
     n_kept: int
-    # The length of the largest array of one data set, which sizes the batches.
-    rows: int
-    sweeps: bool
+    keeps_all: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
-    def n_cells(self) -> int:
-        return len(self.cells)
+    def n_cells(self) -> list[int]:
+        return [len(procedure.cells) for procedure in self.procedures]
 
     @property
+    def rows(self) -> list[int]:
+        """For each method, the length of the largest array of one data set."""
+        return [procedure.rows(self.capacity * self.n_moves) for procedure in self.procedures]
+
+    @property
+    def work(self) -> float:
+        """The array elements that one data set takes. Replicates are cheaper than data sets."""
+        each = zip(self.rows, self.procedures, strict=True)
+        return sum(rows * (1 + (procedure.repeats - 1) / 4) for rows, procedure in each)
+
+    @cached_property
+    def sweeps(self) -> bool:
+        statistics = [procedure.statistic for procedure in self.procedures]
+        plain = not self.is_truncated and all(x.is_plain for x in self.procedures)
+        return plain and sweeps.suits(statistics, self.graph, self.options, self.capacity)
+
+    @cached_property
+    def side_by_side(self) -> list[bool]:
+        """The methods that take the fast path of Cox fits and log-rank tests."""
+        suits = partial(partial_likelihood.suits, graph=self.graph, n=self.n)
+        return [not self.is_truncated and suits(procedure) for procedure in self.procedures]
+
+    @cached_property
     def batch_size(self) -> int:
         """The data sets of one device call."""
         if not on_xla_cpu():
-            size = plan_chunks(self.rows, _MEMORY).chunk_size
+            size = plan_chunks(max(self.rows), uncertainty.MEMORY).chunk_size
         else:
-            size = 1 << max(min(160_000 // self.rows, 128).bit_length() - 1, 0)
+            size = _power_of_two(min(160_000 // max(self.rows), 128))
             # A sweep has few temporaries, and is vectorised only from 32 data sets on.
             size = max(2 * size, 32) if self.sweeps else size
+            size = 64 if all(self.side_by_side) and self.n <= 2000 else size
+        for rows, procedure in zip(self.rows, self.procedures, strict=True):
+            if on_xla_cpu() and procedure.repeats > 1:
+                size = min(
+                    size, _power_of_two(uncertainty.WORK_IN_A_CALL // rows // procedure.repeats)
+                )
+            if replicates := (procedure.options.n_boot or 0) * len(procedure.cells):
+                size = min(size, _power_of_two(_REPLICATES_IN_A_BATCH // replicates))
         return min(size, self.options.chunk_size or size)
 
 
-# What a job keeps on a device: its scenario, statistics and centre, and who is not padding.
-Placed = tuple[Scenario, list[Statistic], Array, Array]
+def _power_of_two(most: int) -> int:
+    return 1 << max(most.bit_length() - 1, 0)
+
+
+# What a job keeps on a device: its scenario, recipes and centres, and who is not padding.
+Placed = tuple[Scenario, list[Recipe], list[Array], Array]
 _placed: OrderedDict[str, list[Placed]] = OrderedDict()
 _lock = threading.Lock()
 
@@ -85,7 +118,8 @@ def _on_device(job: Job, index: int) -> Placed:
     with _lock:
         if job.token not in _placed:
             present = padded(np.ones(job.n, job.options.precision), job.capacity)
-            _placed[job.token] = on_each_device((job.scenario, job.statistics, job.centre, present))
+            recipes, centres = zip(*((x.recipe, x.centre) for x in job.procedures), strict=True)
+            _placed[job.token] = on_each_device((job.scenario, [*recipes], [*centres], present))
             while len(_placed) > 16:
                 _placed.popitem(last=False)
         copies = _placed[job.token]
@@ -102,7 +136,7 @@ def run_chunk(
             raise CancelledError
 
     placed, size, devices = _on_device(job, index), job.batch_size, jax.local_devices()
-    totals = Totals.empty(len(job.statistics), job.n_cells)
+    totals = Totals.empty(job.n_cells)
     with computing(), jax.default_device(devices[index % len(devices)]):
         for offset in range(0, len(replicates), size):
             carry_on()
@@ -115,82 +149,118 @@ class _Batch:
 
     def __init__(self, job: Job, placed: Placed, numbers: range, carry_on: Callable) -> None:
         self.job, self.numbers, self.count, self.carry_on = job, numbers, len(numbers), carry_on
-        scenario, self.statistics, self.centre, self.present = placed
+        scenario, self.recipes, self.centres, self.present = placed
         first, seed = np.asarray(numbers.start), data_seed(job.options.seed, job.n)
         self.paths = programs.draw(scenario, job.n, job.batch_size, seed, first)
 
-    @cached_property
-    def general(self) -> tuple[Drawn, Ranks, Graph, Array]:
-        drawn, faults = programs.observe(self.paths, self.job.graph, self.job.capacity)
+    def samples(self, paths: Paths) -> Samples:
+        drawn, faults = programs.observe(paths, self.job.graph, self.job.capacity)
         refuse_faults(np.asarray(faults)[: self.count])
-        return drawn, programs.sort(drawn), self.job.graph, self.present
+        return Samples(drawn, programs.sort(drawn), self.job.graph, self.present)
+
+    @cached_property
+    def general(self) -> Samples:
+        return self.samples(self.paths)
 
     @cached_property
     def for_sweeps(self) -> tuple[BothExits, Marks, Bool[np.ndarray, " data"]]:
         exits, faults, starts_ill = sweeps.observe(self.paths, self.job.capacity)
         refuse_faults(np.asarray(faults)[: self.count])
-        marks = sweeps.sort(exits, self.job.statistics[0])
+        marks = sweeps.sort(exits, self.job.procedures[0].statistic)
         return exits, marks, np.asarray(marks.irregular) | np.asarray(starts_ill)
 
-    @cached_property
-    def seeds(self) -> Seed:
-        """Of each data set's bootstrap."""
+    def seeds(self, own_seed: int) -> Seed:
+        """Of each data set's bootstrap. An analysis with a seed of its own has another stream."""
+        job, numbers = self.job, self.numbers.start + np.arange(self.job.batch_size)
+        stream = seed_words(job.options.seed, 1, job.n, *filter(None, [own_seed]))
         with computing("numpy"):
-            return child_keys(seed_words(self.job.options.seed, 1, self.job.n), self.numbers)
+            return child_keys(stream, numbers)
+
+    def refuse_unlisted(self, coding: Coding) -> None:
+        drawn = {x: np.asarray(self.paths.covariates[x])[: self.count] for x in coding.columns}
+        with computing("numpy"):
+            unlisted = coding.codes(drawn) < 0
+        if unlisted.any():
+            data, subject = np.argwhere(unlisted)[0]
+            values = listed([f"{name} = {x[data, subject]:g}" for name, x in drawn.items()])
+            raise ValueError(
+                f"Data set {self.numbers[data]} of n = {self.job.n} has {values}, which is not "
+                "among the categories that the study found beforehand. Draw the covariate as "
+                "positions, and list its labels in the scenario's `categories`."
+            )
 
     def estimate(self, statistic: Statistic) -> tuple[Parts, Status]:
         if not self.job.sweeps or self.for_sweeps[2].all():
-            return programs.estimate(statistic, *self.general)
+            return programs.estimate(statistic, self.general)
         exits, marks, irregular = self.for_sweeps
         swept = sweeps.estimate(statistic, exits, marks)
         if not irregular[: self.count].any():
             return swept
         # Each data set takes its own way, so that its neighbours in the batch do not matter.
-        general = programs.estimate(statistic, *self.general)
+        general = programs.estimate(statistic, self.general)
         return tree_map(lambda a, b: np.where(irregular, a.T, b.T).T, general, swept)
 
+    def analyse(self, method: int) -> tuple[Parts | Columns, Status]:
+        """Bare estimates, which may be many, stay on the device."""
+        procedure, recipe = self.job.procedures[method], self.recipes[method]
+        if procedure.is_plain:
+            return self.estimate(recipe.statistic)
+        for coding in procedure.recipe.codings.values():
+            self.refuse_unlisted(coding)
+        if procedure.options.se == "bootstrap":
+            seeds = self.seeds(procedure.options.seed)
+            return uncertainty.bootstrapped(procedure, recipe, self.general, seeds, self.carry_on)
+        if not self.job.side_by_side[method]:
+            found = uncertainty.analysed(recipe, self.general, procedure.options)
+            return uncertainty.columns_of(procedure, found)
+        what = procedure, recipe, self.paths, self.job.graph, self.count
+        found, irregular = partial_likelihood.analyse(*what)
+        # A few at a time, so that one odd data set does not slow down its whole batch.
+        odd = np.flatnonzero(irregular[: self.count])
+        for first in range(0, len(odd), _ODD_AT_ONCE):
+            chosen = np.resize(odd[first : first + _ODD_AT_ONCE], _ODD_AT_ONCE)
+            samples = self.samples(tree_map(itemgetter(chosen), on_host(self.paths)))
+            again = uncertainty.analysed(recipe, samples, procedure.options)
+            with computing("numpy"):
+                found = tree_map(lambda x, y, at=chosen: updated(x, at, "set", y), found, again)
+        return uncertainty.columns_of(procedure, found)
+
     def add_to(self, totals: Totals, index: int) -> None:
-        job, count, first, found, kept = self.job, self.count, self.numbers.start, {}, []
+        job, count, first, found = self.job, self.count, self.numbers.start, {}
         # Chunks start on different methods, so that threads compile different programs.
-        for method in np.roll(range(len(self.statistics)), index):
-            found[method] = self.estimate(self.statistics[method])
+        for method in np.roll(range(len(job.procedures)), index):
+            found[method] = self.analyse(method)
             self.carry_on()
-        for method, statistic in enumerate(self.statistics):
-            values, status = found[method]
-            reference = found[0][0] if method else None
-            sums = programs.add_up(values, reference, self.centre, np.asarray(count))
-            totals.sums[method, : len(MOMENTS)] += np.asarray(sums)[:, job.cells]
-            flags = np.asarray(status)[:count]
+        values = [found[method][0] for method in range(len(found))]
+        kept = [
+            Kept.of(x, count) if isinstance(x, dict) else Kept(x, procedure.cells, count, {})
+            for x, procedure in zip(values, job.procedures, strict=True)
+        ]
+        for method, procedure in enumerate(job.procedures):
+            own, other = values[method], values[procedure.reference]
+            sums = totals.sums[method, :, : len(procedure.cells)]
+            truth = procedure.centre[procedure.cells]
+            if isinstance(own, list) and isinstance(other, list) and self.are_alike(method):
+                reference = None if own is other else other
+                moments = programs.add_up(own, reference, self.centres[method], np.asarray(count))
+                sums[: len(MOMENTS)] += np.asarray(moments)[:, procedure.cells]
+            else:
+                ours, theirs = (kept[k].column("estimate").T for k in (method, procedure.reference))
+                with computing("numpy"):
+                    powers = moment_terms(ours, theirs, truth, np.array(True))
+                sums[: len(MOMENTS)] += np.sum(powers, axis=1)
+            if isinstance(own, dict):
+                rules = procedure.curve, procedure.options.level, _ROUNDING[job.options.precision]
+                for name, terms in uncertainty_terms(own, truth, *rules).items():
+                    totals.of(name)[method, : len(truth)] += terms[:count].sum(axis=0)
+            flags = np.asarray(found[method][1])[:count]
             failed = flags & FitStatus.NOT_CONVERGED.value
             totals.fits[method] += np.count_nonzero([flags, failed], axis=1)
-            kept.append(Kept(values, job.cells, min(count, job.n_kept - first)))
-            for position in range(count if job.options.n_boot else 0):
-                terms = self.interval_terms(statistic, position, len(values))
-                totals.sums[method, len(MOMENTS) :] += terms
-        if first < job.n_kept:
-            totals.kept[first] = [run.on_host() for run in kept]
+        if (n_kept := min(count, job.n_kept - first)) > 0:
+            totals.kept[first] = [run._replace(n_data=n_kept).on_host() for run in kept]
 
-    def interval_terms(
-        self, statistic: Statistic, position: int, n_curves: int
-    ) -> Float[np.ndarray, "sum cell"]:
-        """One data set's terms of `INTERVALS`, from the bootstrap that real data gets."""
-        job, options, n_boot = self.job, self.job.options, self.job.options.n_boot or 0
-        seed = self.seeds[position]
-        data = programs.prepare(statistic, *self.general, np.asarray(position))
-        task = Task(statistic, data, Resampler.of(job.n, job.capacity, seed, options.precision))
-        size = min(plan_chunks(job.rows, _MEMORY).chunk_size, 1 << n_boot.bit_length())
-        # Samples are small here, so the overhead of a call weighs.
-        plan = Plan(size * (parts := min(n_boot // size + 1, 8)), workers=1, parts=parts)
-        drawn = bootstrap(task, len(job.centre) // n_curves, n_boot, plan, self.carry_on)
-        summary = summarise([drawn], n_curves, options)
-        estimate, std_error, *ends = (column[job.cells] for column in summary[:4])
-        # On the log scales, 1e-17 in place of 0 would give an interval from 0 to 1.
-        estimate = estimate.round(14) if job.scale == "probability" else estimate
-        columns = with_intervals(estimate, std_error, job.scale, options, ends)
-        lower, upper, truth = columns["lower"], columns["upper"], job.centre[job.cells]
-        # A standard error needs two replicates that are defined.
-        exists = np.isfinite(estimate + std_error + lower + upper)
-        slack = _ROUNDING[options.precision]
-        covered = exists & (lower - slack <= truth) & (truth <= upper + slack)
-        width = np.where(exists, upper - lower, 0)
-        return np.stack([exists, covered, width, width**2])
+    def are_alike(self, method: int) -> bool:
+        """Whether a statistic has its cells where its reference has them."""
+        own = self.job.procedures[method]
+        other = self.job.procedures[own.reference]
+        return own.cells is other.cells

@@ -15,16 +15,19 @@ from msmjax._backend.active import Array, xp
 from msmjax._backend.jax_keys import key_of
 from msmjax._backend.module import tree_map
 from msmjax._backend.programs import UNSPLIT, WIDE, Program, compiled
-from msmjax._backend.scans import by_platform
 from msmjax._backend.streams import Seed, child_keys, seed_words
 from msmjax._core.graph import Graph
 from msmjax._core.paths import Fault, Paths, Step, observed_steps
-from msmjax._core.statistic import Statistic, Status, Values
-from msmjax._studies.drawn_sample import Drawn, Ranks, rank, sample_of
+from msmjax._core.statistic import Statistic, Status
+from msmjax._studies.drawn_sample import Drawn, Samples, rank
+from msmjax._studies.totals import moment_terms
 from msmjax.scenarios._base import Scenario, checked_draw, graph_of
 
 _ADVICE = {
-    Fault.NOT_A_TIME: "a time that is NaN, negative or before the one it follows. Correct draw",
+    Fault.NOT_A_TIME: (
+        "a time that is NaN, negative or before the one it follows. Correct draw, or the hazard "
+        "that is negative or NaN"
+    ),
     Fault.ENDLESS: "a subject who is neither absorbed nor censored. Give the scenario censoring",
     Fault.OUT_OF_MOVES: (
         "a subject who used up all moves before censoring. Raise max_moves or censor earlier; "
@@ -42,8 +45,6 @@ _ADVICE = {
 # The cells come in parts, because XLA makes slow code of a concatenation.
 Parts = list[Float[Array, "data cell"]]
 Number = Int[Array, ""]
-# The data sets that a CPU fits at once.
-_IN_CACHE = 8
 
 
 def data_seed(seed: int, n: int) -> Seed:
@@ -90,27 +91,11 @@ sort = Program(rank, UNSPLIT)
 
 
 @compiled(UNSPLIT)
-def estimate(
-    statistic: Statistic, drawn: Drawn, ranks: Ranks, graph: Graph, present: Array
-) -> tuple[Parts, Status]:
-    """The estimates in each data set. `present` is 0 for padding, and has the precision."""
-
-    def one(data: tuple[Drawn, Ranks]) -> Values:
-        sample = sample_of(*data, graph, present.astype(float))
-        return statistic.values(statistic.prepare(sample), present[:, None])
-
-    in_groups = partial(lax.map, one, batch_size=_IN_CACHE)
-    parts, status = by_platform((drawn, ranks), cpu=in_groups, parallel=jax.vmap(one))
+def estimate(statistic: Statistic, samples: Samples) -> tuple[Parts, Status]:
+    """The estimates in each data set."""
+    weights = samples.present[:, None]
+    parts, status = samples.map(lambda x: statistic.values(statistic.prepare(x), weights))
     return [part[:, :, 0] for part in parts], status[:, 0]
-
-
-@compiled(UNSPLIT)
-def prepare(
-    statistic: Statistic, drawn: Drawn, ranks: Ranks, graph: Graph, present: Array, position: Number
-) -> object:
-    """One of the data sets, for its bootstrap."""
-    one = tree_map(lambda x: x[position], (drawn, ranks))
-    return statistic.prepare(sample_of(*one, graph, present.astype(float)))
 
 
 @compiled(UNSPLIT)
@@ -122,10 +107,7 @@ def add_up(
     centres = xp.split(centre[None], len(values), axis=1)
 
     def moments(own: Array, other: Array, centre: Array) -> list[Float[Array, " cell"]]:
-        error, other = (xp.where(wanted & xp.isfinite(x), x - centre, 0) for x in (own, other))
-        square, defined = error * error, (wanted & xp.isfinite(own)).astype(float)
-        terms = [defined, error, square, square * error, square * square, xp.abs(error)]
-        terms += [] if reference is None else [square * other * other]
+        terms = moment_terms(own, other, centre, wanted)[: -1 if reference is None else None]
         zeros = [0.0] * len(terms)
         sums = lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
         return [*sums, sums[4]] if reference is None else sums

@@ -1,22 +1,75 @@
 """What is kept of a range of replicates. Its size does not depend on their number."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from msmjax._backend.active import Array
+from msmjax._backend.active import Array, xp
 
 # Sums over the replicates that are defined in a cell. An error is the estimate less the truth,
-# or the estimate itself without one. `paired` multiplies its square by that of the first method.
+# or the estimate itself without one. `paired` multiplies its square by that of the first method
+# that estimates the same.
 MOMENTS = ("defined", "error", "error2", "error3", "error4", "absolute", "paired")
-# Sums over the replicates that have bootstrap limits in a cell.
+# Sums over the replicates that have a confidence interval in a cell.
 INTERVALS = ("intervals", "covered", "width", "width2")
-# Replicates in which a presmoother fell back, and in which one did not converge.
+# Over those with a standard error, with a p-value, and with a band around the cell's curve.
+LATER_SUMS = ("with_se", "se2", "se4", "tests", "rejected", "bands", "band_covered")
+SUMS = MOMENTS + INTERVALS + LATER_SUMS
+# Replicates in which a fit was degenerate, and in which one did not converge.
 FITS = ("fallbacks", "not_converged")
+# What an analysis can give for a cell besides its estimate.
+UNCERTAINTY = ("std_error", "lower", "upper", "p_value", "band_lower", "band_upper")
 
 Sums = Float[np.ndarray, "method sum cell"]
+# "estimate", and any of `UNCERTAINTY`.
+Columns = dict[str, Float[np.ndarray, "data cell"]]
+
+
+def moment_terms(
+    own: Float[Array, "data cell"], other: Float[Array, "data cell"], centre: Array, wanted: Array
+) -> list[Float[Array, "data cell"]]:
+    """Each wanted data set's terms of `MOMENTS`."""
+    error, other = (xp.where(wanted & xp.isfinite(x), x - centre, 0) for x in (own, other))
+    square, defined = error * error, (wanted & xp.isfinite(own)).astype(float)
+    powers = [defined, error, square, square * error, square * square]
+    return [*powers, xp.abs(error), square * other * other]
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def uncertainty_terms(
+    columns: Columns,
+    truth: Array,
+    curve: Int[np.ndarray, " cell"] | None,
+    level: float,
+    slack: float,
+) -> dict[str, Float[np.ndarray, "data cell"]]:
+    """The terms of the other sums. An end that misses the truth by `slack` covers it."""
+    defined, terms = np.isfinite(columns["estimate"]), Columns()
+
+    def interval(lower: Array, upper: Array) -> tuple[Array, Array]:
+        exists = defined & ~np.isnan(lower) & ~np.isnan(upper)
+        return exists, exists & (lower - slack <= truth) & (truth <= upper + slack)
+
+    if "std_error" in columns:
+        terms["with_se"] = defined & np.isfinite(columns["std_error"])
+        terms["se2"] = np.where(terms["with_se"], columns["std_error"] ** 2, 0)
+        terms["se4"] = terms["se2"] ** 2
+        terms["intervals"], terms["covered"] = interval(columns["lower"], columns["upper"])
+        terms["width"] = np.where(terms["intervals"], columns["upper"] - columns["lower"], 0)
+        terms["width2"] = terms["width"] ** 2
+    if "p_value" in columns:
+        terms["tests"] = defined & ~np.isnan(columns["p_value"])
+        terms["rejected"] = terms["tests"] & (columns["p_value"] <= 1 - level + 1e-12)
+    if curve is not None:
+        both = interval(columns["band_lower"], columns["band_upper"])
+        for name, holds in zip(("bands", "band_covered"), both, strict=True):
+            everywhere = np.ones((len(holds), curve.max() + 1), bool)
+            np.logical_and.at(everywhere.T, curve, holds.T)
+            terms[name] = everywhere[:, curve]
+    return terms
 
 
 class Kept(NamedTuple):
@@ -25,34 +78,61 @@ class Kept(NamedTuple):
     parts: list[Float[Array, "data cell"]]
     cells: Int[np.ndarray, " cell"]
     n_data: int
+    uncertainty: Columns
+
+    @staticmethod
+    def of(columns: Columns, n_data: int) -> "Kept":
+        estimate = columns["estimate"]
+        others = {name: x for name, x in columns.items() if name != "estimate"}
+        return Kept([estimate], np.arange(estimate.shape[1]), n_data, others)
 
     def on_host(self) -> "Kept":
-        return self._replace(parts=[np.asarray(part)[: self.n_data] for part in self.parts])
+        parts = [np.asarray(part)[: self.n_data] for part in self.parts]
+        others = {name: x[: self.n_data] for name, x in self.uncertainty.items()}
+        return self._replace(parts=parts, uncertainty=others)
 
-    def estimates(self) -> Float[np.ndarray, "cell replicate"]:
-        return np.concatenate(self.parts, axis=1, dtype=float)[: self.n_data].T[self.cells]
+    def column(self, name: str) -> Float[np.ndarray, "cell replicate"]:
+        if name == "estimate":
+            return np.concatenate(self.parts, axis=1, dtype=float)[: self.n_data].T[self.cells]
+        if name in self.uncertainty:
+            return self.uncertainty[name][: self.n_data].T
+        return np.full((len(self.cells), self.n_data), np.nan)
 
 
 @dataclass
 class Totals:
+    # A method that has fewer cells than another has zeros after its own.
     sums: Sums
     fits: Int[np.ndarray, "method 2"]
+    n_cells: Sequence[int]
     # The estimates of the study's first replicates, in runs, by the number of each run's first.
     kept: dict[int, list[Kept]] = field(default_factory=dict)
 
     @staticmethod
-    def empty(n_methods: int, n_cells: int) -> "Totals":
-        sums = np.zeros((n_methods, len(MOMENTS + INTERVALS), n_cells))
-        return Totals(sums, np.zeros((n_methods, len(FITS)), np.int64))
+    def empty(n_cells: Sequence[int]) -> "Totals":
+        sums = np.zeros((len(n_cells), len(SUMS), max(n_cells)))
+        return Totals(sums, np.zeros((len(n_cells), len(FITS)), np.int64), n_cells)
 
     def add(self, other: "Totals") -> None:
         self.sums += other.sums
         self.fits += other.fits
         self.kept |= other.kept
 
-    def of(self, name: str) -> Float[np.ndarray, "method cell"]:
-        return self.sums[:, (MOMENTS + INTERVALS).index(name)]
+    def among(self, methods: list[int]) -> "Totals":
+        """Of some methods that have the same cells."""
+        if len(methods) == len(self.n_cells):
+            return self
+        n_cells = [self.n_cells[method] for method in methods]
+        kept = {first: [runs[method] for method in methods] for first, runs in self.kept.items()}
+        return Totals(self.sums[methods, :, : n_cells[0]], self.fits[methods], n_cells, kept)
 
-    def estimates(self, method: int) -> Float[np.ndarray, "cell replicate"]:
-        runs = [self.kept[first][method].estimates() for first in sorted(self.kept)]
-        return np.concatenate([np.empty((self.sums.shape[2], 0)), *runs], axis=1)
+    def of(self, name: str) -> Float[np.ndarray, "method cell"]:
+        return self.sums[:, SUMS.index(name)]
+
+    def has(self, name: str) -> bool:
+        """Whether any method kept this column of `UNCERTAINTY`."""
+        return any(name in run.uncertainty for runs in self.kept.values() for run in runs)
+
+    def column(self, method: int, name: str = "estimate") -> Float[np.ndarray, "cell replicate"]:
+        runs = [self.kept[first][method].column(name) for first in sorted(self.kept)]
+        return np.concatenate([np.empty((self.n_cells[method], 0)), *runs], axis=1)

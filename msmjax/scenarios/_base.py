@@ -77,6 +77,11 @@ class Scenario(eqx.Module):
         the move's terms. A move whose hazards are not known to be proportional is left out."""
         return {}
 
+    def log_baseline_ratios(self, target: int) -> Mapping[int, float]:
+        """For the moves to `target`, by their first state: the logarithm of each one's hazard over
+        a common one, with all covariates at 0. It is empty unless they are proportional."""
+        return {}
+
     def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
         """The true rate of each move, with all covariates at 0 and in a trial's first arm. It is
         empty unless every hazard is constant."""

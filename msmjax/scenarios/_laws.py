@@ -1,6 +1,8 @@
 """Laws of one time: for censoring, for recruitment, and as the hazard of a move."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -202,3 +204,11 @@ class Weibull(Hazard):
 
 def censoring_times(law: Law | None, key: Key[Array, ""], n: int) -> Float[Array, " subject"]:
     return jnp.full(n, jnp.inf) if law is None else law.draw(key, n)
+
+
+def log_ratios(hazards: Sequence[tuple[Form, float] | None]) -> list[float] | None:
+    """Of factored hazards to the first of them; None unless all are known and proportional."""
+    known = [own for own in hazards if own is not None and own[1] > 0]
+    if len(known) < len(hazards) or not all(form.matches(known[0][0]) for form, _ in known):
+        return None
+    return [math.log(factor / known[0][1]) for _, factor in known]

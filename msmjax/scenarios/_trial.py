@@ -28,8 +28,9 @@ from msmjax.scenarios._base import (
     graph_of,
 )
 from msmjax.scenarios._graphs import OnGraph
-from msmjax.scenarios._laws import Exponential, Law, Uniform, require_law
+from msmjax.scenarios._laws import Exponential, Law, Uniform, log_ratios, require_law
 from msmjax.scenarios._parameters import number, require, require_positive
+from msmjax.scenarios.regression import CoxMarkov
 
 _OWN_COVARIATES = ("arm", "recruited", "cutoff")
 
@@ -195,13 +196,16 @@ class Trial(Scenario):
                 )
 
     def log_hazard_ratios(self, clock: Clock) -> Mapping[tuple[Edge, str], Float[ArrayLike, ""]]:
-        found = {}
+        baselines = [arm.baseline if isinstance(arm, CoxMarkov) else arm for arm in self.arms]
+        first, *others = (arm.log_hazard_ratios(clock) for arm in self.arms)
+        found: dict[tuple[Edge, str], Float[ArrayLike, ""]] = {}
         for edge in self.edges:
-            each = [arm.factored(edge, clock) for arm in self.arms if isinstance(arm, OnGraph)]
-            known = [own for own in each if own is not None and own[1] > 0]
-            if len(known) == len(self.arms) and all(own.matches(known[0][0]) for own, _ in known):
-                for label, (_, factor) in zip(self.labels[1:], known[1:], strict=True):
-                    found[edge, f"arm[T.{label}]"] = math.log(factor / known[0][1])
+            each = [x.factored(edge, clock) if isinstance(x, OnGraph) else None for x in baselines]
+            effects = {key: effect for key, effect in first.items() if key[0] == edge}
+            alike = all({k: x for k, x in own.items() if k[0] == edge} == effects for own in others)
+            if alike and (ratios := log_ratios(each)) is not None:
+                named = zip(self.labels[1:], ratios[1:], strict=True)
+                found |= effects | {(edge, f"arm[T.{label}]"): ratio for label, ratio in named}
         return found
 
     def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:

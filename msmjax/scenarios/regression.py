@@ -17,7 +17,7 @@ from msmjax._core.sample import require_x64
 from msmjax.scenarios._base import Clock, Scenario, TrueMatrices
 from msmjax.scenarios._covariate_laws import Bernoulli
 from msmjax.scenarios._graphs import Markov, Move
-from msmjax.scenarios._laws import Exponential, Form, Hazard, Law, TimeArray, Uniform
+from msmjax.scenarios._laws import Exponential, Form, Hazard, Law, TimeArray, Uniform, log_ratios
 from msmjax.scenarios._parameters import number, require
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -114,6 +114,11 @@ class CoxMarkov(Scenario):
     def log_hazard_ratios(self, clock: Clock) -> Mapping[tuple[Edge, str], Float[ArrayLike, ""]]:
         known = [edge for edge in self.edges if self.baseline.keeps_to(edge, clock)]
         return {(edge, "x"): self.effects[edge] for edge in known}
+
+    def log_baseline_ratios(self, target: int) -> Mapping[int, float]:
+        sources = [h for h, j in self.edges if j == target]
+        ratios = log_ratios([self.baseline.factored((h, target), "forward") for h in sources])
+        return {} if ratios is None else dict(zip(sources, ratios, strict=True))
 
     def constant_rates(self) -> Mapping[Edge, Float[ArrayLike, ""]]:
         return self.baseline.constant_rates()

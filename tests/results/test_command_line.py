@@ -67,12 +67,13 @@ def test_bad_input_is_one_message_and_no_file(text, flags, message, tmp_path):
     assert os.listdir(tmp_path) == ["in.csv"]
 
 
-_NO_ANALYSIS = {"describe", "convert", "study", "simulate"}
+_NO_ANALYSIS = {"describe", "convert", "study", "simulate", "performance"}
 _FUNCTIONS = {"transitions": "transition_probabilities", "gaps": "gap_distribution"}
 _MODELS = {"cox": "CoxModel", "homogeneous-markov": "MarkovModel"}
 _FLAGS = {
     "check-markov": "--n-boot 99",
     "check-presmoothing": "--n-boot 99",
+    "compare": "--by surgery",
     "cox": "--times 100 --no-limits",
     "cumulative-incidence": "--state 2",
     "excess-stay": "--se none",

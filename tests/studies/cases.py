@@ -21,6 +21,24 @@ STUDY = {
     "chunk_size": 8,
 }
 
+REGRESSION = sc.CoxMarkov(
+    {(1, 2): sc.Weibull(1.5), (1, 3): 0.5, (2, 3): 1},
+    {(1, 2): -0.5, (2, 3): 0.3},
+    covariate=0.5,
+    censoring=sc.Uniform(0, 4),
+)
+ARMS = {
+    name: sc.Markov({(1, 2): rate, (1, 3): 0.4, (2, 3): 0.8})
+    for name, rate in {"control": 0.9, "treated": 0.45}.items()
+}
+TRIAL = sc.Trial(ARMS, accrual=2, dropout=0.05, duration=4)
+ANALYSES = {"n": 60, "replicates": 16, "chunk_size": 8, "keep": True}
+
+
+def analysed(scenario, methods, **changes):
+    """Studies of analyses have one shape too."""
+    return msm.run_study(scenario, methods=methods, **(ANALYSES | changes))
+
 
 def study(scenario=SCENARIO, **changes):
     return msm.run_study(scenario, **(STUDY | changes))

@@ -1,13 +1,13 @@
 import pytest
 
 from msmjax._backend.programs import HASTY, Program
-from msmjax._studies import programs
-from msmjax._studies.fast import sweeps
+from msmjax._studies import programs, uncertainty
+from msmjax._studies.fast import partial_likelihood, sweeps
 from tests.studies.cases import study
 
 _PROGRAMS = [
     (module, name, program)
-    for module in (programs, sweeps)
+    for module in (programs, uncertainty, sweeps, partial_likelihood)
     for name, program in vars(module).items()
     if isinstance(program, Program)
 ]

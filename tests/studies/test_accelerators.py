@@ -8,8 +8,9 @@ import msmjax as msm
 from msmjax._estimators.gaps.names import GAP_METHODS
 from msmjax._estimators.names import METHODS
 from msmjax._inference import bootstrap
-from msmjax._studies import programs
-from tests.studies.cases import study
+from msmjax._studies import programs, uncertainty
+from tests.compare import close
+from tests.studies.cases import REGRESSION, analysed, study
 from tests.watching import calls_of
 
 TIMES = np.array([100.0, 400.0])
@@ -46,13 +47,16 @@ def test_the_bootstrap_lowers(heart, monkeypatch):
 
 
 def test_a_study_in_its_gpu_form_lowers_and_gives_the_same_values(plain, monkeypatch):
-    names = ("draw", "observe", "sort", "estimate", "prepare", "add_up")
-    recorded = {
-        name: (getattr(programs, name), calls_of(monkeypatch, programs, name)) for name in names
-    }
+    homes = dict.fromkeys(("draw", "observe", "sort", "estimate", "add_up"), programs)
+    homes |= dict.fromkeys(("analyse", "resample"), uncertainty)
+    recorded = {x: (getattr(at, x), calls_of(monkeypatch, at, x)) for x, at in homes.items()}
+    cox = [msm.Analysis(msm.cox, "x")]
+    on_the_cpu = analysed(REGRESSION, cox).estimates()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    found = study(methods=["aj"], n_boot=2).to_frame()
-    np.testing.assert_allclose(found["mse"], plain.to_frame()["mse"][:40], rtol=0, atol=1e-12)
+    for n_boot in (None, 2):
+        found = study(methods=["aj"], n_boot=n_boot).to_frame()
+        close(found["mse"], plain.to_frame()["mse"][:40])
+    close(analysed(REGRESSION, cox).estimates()["upper"], on_the_cpu["upper"], 1e-9)
     for name, (program, calls) in recorded.items():
         # Compiler options belong to the outermost jit.
         text = lower_for_cuda(lambda f=program.__wrapped__, args=calls[0]: f(*args))

@@ -99,7 +99,7 @@ def test_folders_that_are_not_ours(tmp_path):
         study(checkpoint=tmp_path)
     for text, message in {
         "{": "damaged",
-        '{"format": "msmjax-study", "version": 2}': "newer",
+        '{"format": "msmjax-study", "version": 3}': "newer",
     }.items():
         (tmp_path / "study.json").write_text(text)
         with pytest.raises(ValueError, match=message):

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from msmjax._api.regression.cox_findings import Observation
-from msmjax._api.regression.cox_prediction import predict_transitions
+from msmjax._api.regression.cox_prediction import predict_transitions, prediction_options
 from msmjax._api.regression.patients import NewData
 from msmjax._backend.active import Array, computing, xp
 from msmjax._backend.choice import choose_backend
@@ -25,7 +25,7 @@ from msmjax._base.choices import (
     Resampling,
     Transform,
 )
-from msmjax._base.errors import DataError, DataWarning, MsmWarning, warn
+from msmjax._base.errors import DataWarning, warn
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.graph import Edge, Graph
 from msmjax._core.sample import checked_weights
@@ -36,7 +36,6 @@ from msmjax._data.people import check_recording, people_of
 from msmjax._data.read import Source, read
 from msmjax._data.stays import is_among
 from msmjax._data.times import merge_near_ties
-from msmjax._inference.options import Options
 from msmjax._models.collinearity import report_aliasing
 from msmjax._models.cox_fitting import (
     CoxProblem,
@@ -46,15 +45,17 @@ from msmjax._models.cox_fitting import (
 )
 from msmjax._models.cox_regression import CoxData, CoxRegression
 from msmjax._models.equations import (
+    ANY_STATE,
     Formulas,
     Reference,
     arrow,
     build_equations,
     columns_of,
     formulas_by_edge,
+    time_dependent_formulas,
     used_columns,
 )
-from msmjax._models.formula import Formula, find_column
+from msmjax._models.formula import Formula
 from msmjax._models.omissions import at_risk_only, with_covariates
 from msmjax._models.reporting import describe_errors, is_robust
 from msmjax._models.spells import Spells, count_moves, exact_spells, sampling_weights, subjects_of
@@ -66,8 +67,6 @@ _TITLES = {
     "semi-markov": "Cox semi-Markov model (clock reset)",
     "time-dependent": "Cox model with the state as a time-dependent covariate",
 }
-# The source of the time-dependent model's transitions: the last of its labels.
-_ANY = -1
 
 
 class CoxModel(Coefficients):
@@ -164,29 +163,7 @@ class CoxModel(Coefficients):
             from_state just before the time. After simulation it also has mc_error, the Monte Carlo
             standard error of the estimate.
         """
-        if self._model == "time-dependent":
-            raise ValueError(
-                "The time-dependent model does not say when the intermediate states are entered, "
-                "so it cannot predict. Fit model='markov' or 'semi-markov'."
-            )
-        reset = self._model == "semi-markov"
-        if not reset and (entered is not None or n_paths is not None):
-            raise ValueError("entered and n_paths apply to model='semi-markov'. Leave them out.")
-        check_choice("form", form, get_args(Form))
-        check_choice("se", se, ("auto", "bootstrap", "influence", "none", None))
-        check_choice("ci", ci, ("auto", "percentile", "basic", *get_args(Transform)))
-        options = Options.of(locals())
-        smooth = not reset and form == "product"
-        if not smooth and (se == "influence" or options.is_wild):
-            raise ValueError(
-                "Influence errors and the wild bootstrap need derivatives, which only "
-                "model='markov' with form='product' has. Use the ordinary bootstrap."
-            )
-        options = replace(options, se="bootstrap") if se == "auto" and not smooth else options
-        options = options.resolved(scale="probability", has_formula=False, weighted=False)
-        if options.se is None and (ci != "auto" or level != 0.95):
-            warn("ci and level have no effect, because se=None gives no limits.", MsmWarning)
-        paths = (10_000 if n_paths is None else n_paths) if reset else None
+        options, paths = prediction_options(self._model, locals())
         fitted = self._follow_up, self._fits
         return predict_transitions(*fitted, new_data, s, times, entered, paths, form, options)
 
@@ -213,28 +190,18 @@ def _clock_reset(data: Histories, graph: Graph, spells: Spells) -> Spells:
 
 def _rows(graph: Graph, spells: Spells, edges: Iterable[Edge]) -> dict[Edge, np.ndarray]:
     """The spells at risk of each transition."""
-    return {e: is_among(spells.source, graph.transient if e[0] == _ANY else e[:1]) for e in edges}
+    return {
+        e: is_among(spells.source, graph.transient if e[0] == ANY_STATE else e[:1]) for e in edges
+    }
 
 
 def _time_dependent(
     data: Histories, graph: Graph, text: Formulas
 ) -> tuple[Histories, dict[Edge, Formula]]:
     """The data with the covariate `state`, and a formula for each absorbing state."""
-    if find_column("state", columns_of(data)) is not None:
-        raise DataError("The time-dependent model adds a covariate 'state'. Rename your column.")
-    ends = [state for state in graph.absorbing if graph.origins(state)]
-    if not ends or np.isin(graph.transient, data.records.source).sum() < 2:
-        raise DataError(
-            "The time-dependent model needs an intermediate state that somebody is in, and an "
-            "absorbing one. Use model='markov'."
-        )
+    formulas = time_dependent_formulas(columns_of(data), graph, data.records.source, text)
     state = pd.Categorical.from_codes(data.records.source, pd.Index(data.states))
-    data = replace(data, varying=data.varying.assign(state=state))
-    formula = Formula.parse(text, columns_of(data))  # type: ignore[arg-type]
-    if "state" not in formula.columns.values():
-        others = formula.text.strip().removeprefix("~").strip() or "1"
-        formula = Formula.parse(f"state + {others}", columns_of(data))
-    return data, {(_ANY, end): formula for end in ends}
+    return replace(data, varying=data.varying.assign(state=state)), formulas
 
 
 @checks_keywords

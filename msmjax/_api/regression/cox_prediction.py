@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,9 +29,15 @@ from msmjax._api.regression.patients import (
 from msmjax._api.time_curves import start_of
 from msmjax._backend.sizes import largest_axis, padded, reserve
 from msmjax._backend.streams import seed_words
-from msmjax._base.checks import as_numbers, check_integer, check_result_size, check_start
-from msmjax._base.choices import Form
-from msmjax._base.errors import DataError, FitWarning, UndefinedWarning, listed, warn
+from msmjax._base.checks import (
+    as_numbers,
+    check_choice,
+    check_integer,
+    check_result_size,
+    check_start,
+)
+from msmjax._base.choices import CoxKind, Form, Transform
+from msmjax._base.errors import DataError, FitWarning, MsmWarning, UndefinedWarning, listed, warn
 from msmjax._core.graph import Edge, Graph
 from msmjax._core.statistic import AtCells, FitStatus
 from msmjax._data.histories import Histories
@@ -57,7 +64,37 @@ _DEGENERATE = {
 }
 
 
-def _entry_times(graph: Graph, s: float, entered: float | None) -> Instants:
+def prediction_options(model: CoxKind, asked: Mapping[str, Any]) -> tuple[Options, int | None]:
+    """From the arguments of `CoxModel.predict`: resolved options, and the paths to simulate."""
+    form, se, ci, n_paths = (asked[name] for name in ("form", "se", "ci", "n_paths"))
+    if model == "time-dependent":
+        raise ValueError(
+            "The time-dependent model does not say when the intermediate states are entered, "
+            "so it cannot predict. Fit model='markov' or 'semi-markov'."
+        )
+    reset = model == "semi-markov"
+    if not reset and (asked["entered"] is not None or n_paths is not None):
+        raise ValueError("entered and n_paths apply to model='semi-markov'. Leave them out.")
+    check_choice("form", form, get_args(Form))
+    check_choice("se", se, ("auto", "bootstrap", "influence", "none", None))
+    check_choice("ci", ci, ("auto", "percentile", "basic", *get_args(Transform)))
+    options = Options.of(asked)
+    smooth = not reset and form == "product"
+    if not smooth and (se == "influence" or options.is_wild):
+        raise ValueError(
+            "Influence errors and the wild bootstrap need derivatives, which only "
+            "model='markov' with form='product' has. Use the ordinary bootstrap."
+        )
+    options = replace(options, se="bootstrap") if se == "auto" and not smooth else options
+    options = options.resolved(scale="probability", has_formula=False, weighted=False)
+    if options.se is None and (ci != "auto" or options.level != 0.95):
+        warn("ci and level have no effect, because se=None gives no limits.", MsmWarning)
+    if n_paths is not None:
+        check_integer("n_paths", n_paths, 1, _MAX_PATHS)
+    return options, (n_paths or 10_000) if reset else None
+
+
+def entry_times(graph: Graph, s: float, entered: float | None) -> Instants:
     given = [s] if entered is None else as_numbers("entered", entered)
     if len(given) > 1 or given[0] > s:
         raise DataError(f"entered={entered!r} must be one time, at or before s = {s:g}.")
@@ -70,7 +107,7 @@ def _entry_times(graph: Graph, s: float, entered: float | None) -> Instants:
 
 
 def _windows(graph: Graph, s: float, t: float, since: Instants | None) -> Windows:
-    """`since` is from `_entry_times`, or None if the clock is not reset."""
+    """`since` is from `entry_times`, or None if the clock is not reset."""
     if since is None:
         return dict.fromkeys(graph.transient, (s, t))
     return {h: (0 if graph.origins(h) else s, t - since[h]) for h in graph.transient}
@@ -123,7 +160,7 @@ class _Predicted(Estimand):
     fits: Mapping[Edge, FittedCox]
     patients: Patients
     intervals: Mapping[float, Instants]
-    # By s, from `_entry_times`; None if the clock is not reset.
+    # By s, from `entry_times`; None if the clock is not reset.
     since: Mapping[float, Instants | None]
     n_paths: int | None
     form: Form
@@ -211,8 +248,6 @@ def predict_transitions(
 ) -> Estimates:
     """`n_paths` is None for the Markov model."""
     data, end = follow_up.data, follow_up.end
-    if n_paths is not None:
-        check_integer("n_paths", n_paths, 1, _MAX_PATHS)
     if failed := [arrow(data.states, e) for e, fit in fits.items() if np.isnan(fit.log_likelihood)]:
         raise DataError(f"The fit of {listed(failed)} did not converge. Give it fewer terms.")
     graph, fitted = Graph(len(data.states), tuple(fits)), list(fits.values())
@@ -222,7 +257,7 @@ def predict_transitions(
     n_times = sum(map(len, intervals.values()))
     check_result_size(len(patients) * n_times * len(graph.pairs), "times or patients")
     cells = interval_labels(intervals, pair_labels(data.states, graph.pairs))
-    since = {s: _entry_times(graph, s, entered) if n_paths else None for s in intervals}
+    since = {s: entry_times(graph, s, entered) if n_paths else None for s in intervals}
     predicted = _Predicted(graph, fits, patients, intervals, since, n_paths, form)
     parts, results, on_clusters = run(predicted, data, options)
     columns, refits = predicted.columns(results), options.se == "bootstrap" and not options.is_wild

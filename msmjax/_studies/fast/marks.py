@@ -17,8 +17,8 @@ from msmjax._core.paths import Step
 
 # What happened, as bits: an event, falling ill, an exit from the second state, the last exit.
 EVENT, FALLS_ILL, SECOND, LAST = 1, 2, 4, 8
-_KIND_BITS = 4
-_ABSENT = np.iinfo(np.int64).max >> _KIND_BITS << _KIND_BITS
+KIND_BITS = 4
+ABSENT = np.iinfo(np.int64).max >> KIND_BITS << KIND_BITS
 
 
 class Exits(NamedTuple):
@@ -29,7 +29,7 @@ class Exits(NamedTuple):
 
     @property
     def present(self) -> Bool[Array, "data subject"]:
-        return self.key != _ABSENT
+        return self.key != ABSENT
 
     def has(self, bits: int) -> Bool[Array, "data subject"]:
         return self.key & bits == bits
@@ -39,24 +39,24 @@ class Exits(NamedTuple):
 BothExits = tuple[Exits, Exits]
 
 
-def _spare_bits(n_subjects: int) -> int:
-    return (1 << (_KIND_BITS + (n_subjects - 1).bit_length())) - 1
+def spare_bits(n_subjects: int) -> int:
+    return (1 << (KIND_BITS + (n_subjects - 1).bit_length())) - 1
 
 
-def _bits(time: Array) -> Array:
+def time_bits(time: Array) -> Array:
     # The absolute value is for -0, whose bits are a negative integer.
     return lax.bitcast_convert_type(xp.abs(time), xp.int64)
 
 
 def exits_of(first: Step, second: Step, ill: int, capacity: int) -> BothExits:
     """The exits of data sets in which everyone starts healthy, padded to `capacity` subjects."""
-    subject = lax.broadcasted_iota(xp.int64, first.exit.shape, 1) << _KIND_BITS
+    subject = lax.broadcasted_iota(xp.int64, first.exit.shape, 1) << KIND_BITS
     padding = ((0, 0), (0, capacity - first.exit.shape[1]))
 
     def exits(step: Step, kind: Array | int) -> Exits:
         kind |= xp.where(step.target >= 0, EVENT, 0)
-        key = _bits(step.exit) & ~_spare_bits(capacity) | subject | kind
-        key = xp.pad(xp.where(step.present, key, _ABSENT), padding, constant_values=_ABSENT)
+        key = time_bits(step.exit) & ~spare_bits(capacity) | subject | kind
+        key = xp.pad(xp.where(step.present, key, ABSENT), padding, constant_values=ABSENT)
         return Exits(key, xp.pad(xp.where(step.present, step.exit, 0), padding))
 
     kind = xp.where(first.target == ill, FALLS_ILL, 0) | xp.where(second.present, 0, LAST)
@@ -79,17 +79,17 @@ class Marks(NamedTuple):
 def marks_of(keys: Int[Array, "data mark"], asked: Float[Array, " time"]) -> Marks:
     """From each data set's keys of both states, sorted."""
     n_subjects = keys.shape[1] // 2
-    spare = _spare_bits(n_subjects)
+    spare = spare_bits(n_subjects)
     grid = xp.pad(keys | spare, ((0, 0), (1, 0)), constant_values=-1)
-    limits = _bits(asked) | spare
+    limits = time_bits(asked) | spare
     passed = locate(grid, limits)
-    tied = (grid[:, 1:] == grid[:, :-1]) & (keys != _ABSENT)
+    tied = (grid[:, 1:] == grid[:, :-1]) & (keys != ABSENT)
     unclear = along_rows(grid, passed) == limits[None]
     columns = keys.T
     low = (columns & spare).astype(xp.int32)
     first = n_subjects * lax.broadcasted_iota(xp.int32, columns.shape, 1)
-    kind, present = low & ((1 << _KIND_BITS) - 1), columns != _ABSENT
-    subject = first + xp.minimum(low >> _KIND_BITS, n_subjects - 1)
+    kind, present = low & ((1 << KIND_BITS) - 1), columns != ABSENT
+    subject = first + xp.minimum(low >> KIND_BITS, n_subjects - 1)
     return Marks(kind, present, subject, passed, tied.any(axis=1) | unclear.any(axis=1))
 
 

@@ -149,8 +149,9 @@ def suits(statistics: Sequence[Statistic], graph: Graph, options: Options, capac
     return (
         on_xla_cpu()
         and capacity <= MOST_SUBJECTS
-        and (graph, options.precision, options.n_boot) == (ILLNESS_DEATH, "float64", None)
+        and (graph, options.precision) == (ILLNESS_DEATH, "float64")
         and all(type(x) is Transitions and type(x.estimator) in SWEEPS for x in statistics)
+        and all(np.array_equal(asked_on_host(x), asked_on_host(statistics[0])) for x in statistics)
     )
 
 
@@ -158,6 +159,11 @@ def _asked(statistic: Statistic) -> Float[Array, "s time"]:
     """Each s, followed by its times."""
     assert isinstance(statistic, Transitions)
     return xp.concatenate([statistic.s[:, None], statistic.times], axis=1)
+
+
+def asked_on_host(statistic: Statistic) -> Float[np.ndarray, "s time"]:
+    with computing("numpy"):
+        return _asked(statistic)
 
 
 @compiled(UNSPLIT)
@@ -175,9 +181,7 @@ def sort(exits: BothExits, statistic: Statistic) -> Marks:
     """On a CPU the device is the host, and NumPy sorts several times faster than XLA."""
     keys = np.concatenate([np.asarray(state.key) for state in exits], axis=1)
     keys.sort(axis=1)
-    with computing("numpy"):
-        asked = _asked(statistic).ravel()
-    return _marks(keys, asked)
+    return _marks(keys, asked_on_host(statistic).ravel())
 
 
 @compiled(WIDE)

@@ -1,0 +1,1 @@
+"""Analyses without their data, and how a study batches each of them."""

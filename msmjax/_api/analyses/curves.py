@@ -1,0 +1,273 @@
+"""Plans for the nonparametric analyses. Each takes the arguments of its public function."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import methodcaller
+from typing import Any, get_args
+
+import numpy as np
+
+from msmjax._api.analyses.setting import GROUP, STRATUM, Planned, Setting, with_options
+from msmjax._api.compare import comparison_of
+from msmjax._api.length_of_stay import intermediate_move
+from msmjax._api.occupation import entered_state
+from msmjax._api.time_curves import BEFORE_THE_ORIGIN
+from msmjax._api.time_to_state import checked_quantiles, quantile_options
+from msmjax._backend.active import Array
+from msmjax._base.checks import as_numbers, check_choice
+from msmjax._base.choices import GapKind
+from msmjax._base.errors import DataError, listed
+from msmjax._core.graph import Edge, Graph
+from msmjax._core.statistic import Statistic
+from msmjax._estimators.aalen_johansen import AalenJohansen
+from msmjax._estimators.base import Estimator
+from msmjax._estimators.combined import InTurn, Stopped
+from msmjax._estimators.excess_stay import WEIGHTINGS, ExcessStay
+from msmjax._estimators.gaps.names import as_gap_estimator, gap_name_of
+from msmjax._estimators.names import as_estimator, refusal
+from msmjax._estimators.occupation import Occupied
+from msmjax._estimators.quantiles import Quantiles
+from msmjax._estimators.transitions import CumulativeHazards, RestrictedMeans, Transitions
+from msmjax._inference.groups import by_names
+from msmjax._inference.options import DEFAULT_REPLICATES, Options
+from msmjax._inference.own_statistic import FunctionStatistic
+from msmjax._studies.cells import (
+    StudyCells,
+    curve_cells,
+    gap_cells,
+    listed_cells,
+    own_cells,
+    pair_labels,
+    transition_cells,
+)
+from msmjax._studies.procedure import Recipe
+from msmjax._studies.truths import Truths
+
+# All arguments of a public function but its data, with their defaults.
+Arguments = Mapping[str, Any]
+
+
+def _estimator(setting: Setting, arguments: Arguments, graph: Graph | None = None) -> Estimator:
+    own = {name: arguments[name] for name in ("presmooth", "ties", "denominator")}
+    own["presmooth"] = setting.presmoother(own["presmooth"])
+    estimator = as_estimator(arguments["method"], **own)
+    objection = methodcaller("objection", graph or setting.graph, setting.sampling)
+    if reason := refusal(estimator, objection):
+        raise DataError(reason)
+    return estimator
+
+
+def _planned(
+    setting: Setting, cells: StudyCells, estimator: Estimator, arguments: Arguments, formula: bool
+) -> Planned:
+    errors = {"has_formula": formula, "has_gradient": estimator.has_gradient}
+    return with_options(setting, cells, estimator, Options.of(arguments), **errors)
+
+
+def grids_of(arguments: Arguments, axis: str = "times") -> dict[float, Array]:
+    """The same times for each s."""
+    if arguments[axis] is None:
+        raise ValueError(
+            f"every data set jumps at other times, so its curves cannot be batched. Give {axis}=."
+        )
+    starts, times = as_numbers("s", arguments.get("s", 0)), as_numbers(axis, arguments[axis])
+    if times[0] < starts[-1]:
+        raise DataError(
+            f"{axis} = {times[0]:g} lies before s = {starts[-1]:g}. "
+            "Give times at or after every s, or make an analysis for each s."
+        )
+    return dict.fromkeys(starts.tolist(), times)
+
+
+def _from_each_start(
+    setting: Setting,
+    grids: Mapping[float, Array],
+    title: str,
+    statistic: Callable[[Estimator, Array, Array], Statistic],
+    pairs: Sequence[Edge],
+    truth: Callable[[Truths, float, Array], Array | None],
+    axis: str = "time",
+) -> StudyCells:
+    room = len(next(iter(grids.values())))
+
+    def of(estimator: Estimator) -> Statistic:
+        return InTurn([statistic(estimator, np.asarray(s), t) for s, t in grids.items()], room)
+
+    def truth_from(s: float, **given: object) -> Array | None:
+        found = truth(Truths(setting.scenario, given), s, grids[s])
+        return None if found is None else found[:, *np.transpose(pairs)]
+
+    return curve_cells(
+        of, title, grids, room, pair_labels(setting.scenario, pairs), truth_from, axis
+    )
+
+
+def transition_probabilities(setting: Setting, arguments: Arguments) -> Planned:
+    estimator, grids = _estimator(setting, arguments), grids_of(arguments)
+    if arguments["se"] in (None, "none"):
+        # All values of s in one pass, and a fast path for some estimators.
+        cells = transition_cells(setting.scenario, [*grids], arguments["times"], None, None)
+    else:
+        what = Transitions, setting.graph.pairs, Truths.probabilities
+        cells = _from_each_start(setting, grids, "transition probabilities", *what)
+    return _planned(setting, cells, estimator, arguments, estimator.has_variance)
+
+
+def cumulative_hazards(setting: Setting, arguments: Arguments) -> Planned:
+    edges = setting.graph.edges
+    what = partial(CumulativeHazards, edges=edges), edges, Truths.hazards
+    cells = _from_each_start(setting, grids_of(arguments), "cumulative hazards", *what)
+    return _planned(setting, replace(cells, scale="positive"), AalenJohansen(), arguments, True)
+
+
+def time_in_state(setting: Setting, arguments: Arguments) -> Planned:
+    def means(estimator: Estimator, s: Array, horizons: Array) -> Statistic:
+        return RestrictedMeans(estimator, np.where(s == 0, BEFORE_THE_ORIGIN, s), horizons)
+
+    what = "mean times in state", means, setting.graph.pairs, Truths.mean_times, "horizon"
+    cells = replace(
+        _from_each_start(setting, grids_of(arguments, "horizon"), *what), scale="positive"
+    )
+    return _planned(setting, cells, _estimator(setting, arguments), arguments, False)
+
+
+def _occupied(
+    setting: Setting,
+    arguments: Arguments,
+    title: str,
+    shown: Sequence[int],
+    stops: tuple[int, ...],
+    truth: Callable[[Truths, int, Array], Array | None],
+) -> Planned:
+    """The occupation of the states `shown`, in histories that end on entering one of `stops`."""
+    (times,), origin, graph = grids_of(arguments).values(), setting.origin, setting.graph
+    left = Graph(graph.size, tuple(edge for edge in graph.edges if edge[0] not in stops))
+    estimator, is_prevalent = _estimator(setting, arguments, left), setting.sampling != "complete"
+    if (
+        estimator.uses_history_before_recruitment
+        and is_prevalent
+        and (origin is None or left != graph)
+    ):
+        raise DataError(
+            "this method corrects for recruitment only in whole histories that start in one "
+            "state. Use aj or paj."
+        )
+    if origin is None and stops:
+        raise DataError("the incidence cannot be batched when subjects start in several states.")
+
+    def of(estimator: Estimator) -> Statistic:
+        transitions = Transitions(estimator, np.asarray(BEFORE_THE_ORIGIN), times)
+        occupied = Occupied(transitions, tuple(shown), origin)
+        return occupied if left == graph else Stopped(occupied, stops)
+
+    def truth_from(s: float, **given: object) -> Array | None:
+        return None if origin is None else truth(Truths(setting.scenario, given), origin, times)
+
+    states = {"state": [setting.scenario.states[j] for j in shown]}
+    cells = curve_cells(of, title, {0.0: times}, len(times), states, truth_from)
+    del cells.labels["s"]
+    return _planned(
+        setting, cells, estimator, arguments, estimator.has_variance and origin is not None
+    )
+
+
+def state_occupation(setting: Setting, arguments: Arguments) -> Planned:
+    def truth(truths: Truths, origin: int, times: Array) -> Array | None:
+        found = truths.probabilities(0, times)
+        return None if found is None else found[:, origin]
+
+    return _occupied(setting, arguments, "state occupation", range(setting.graph.size), (), truth)
+
+
+def cumulative_incidence(setting: Setting, arguments: Arguments) -> Planned:
+    states = (entered_state(setting.blank, arguments["state"]),)
+
+    def truth(truths: Truths, origin: int, times: Array) -> Array | None:
+        found = truths.incidence(origin, states, times)
+        return None if found is None else found[:, None]
+
+    return _occupied(setting, arguments, "cumulative incidence", states, states, truth)
+
+
+def time_to_state(setting: Setting, arguments: Arguments) -> Planned:
+    states, shares = checked_quantiles(setting.blank, arguments["state"], arguments["quantiles"])
+
+    def truth(**given: object) -> Array | None:
+        if (origin := setting.origin) is None:
+            return None
+        truths, near = Truths(setting.scenario, given), setting.pilot.stays.exit.max()
+        return np.array([truths.quantile(origin, states, share, near) for share in shares])
+
+    title = f"times to state {' or '.join(str(setting.scenario.states[j]) for j in states)}"
+    cells = listed_cells(Quantiles(states, shares), title, {"quantile": [*shares]}, truth)
+    options = quantile_options(Options.of(arguments), weighted=False)
+    if options.se != "plug-in":
+        return with_options(setting, cells, None, options)
+    # Here `ci` transforms the curve, and not the time.
+    return with_options(setting, cells, None, replace(options, se=None, ci="auto"))._replace(
+        options=options
+    )
+
+
+def excess_stay(setting: Setting, arguments: Arguments) -> Planned:
+    move = intermediate_move(setting.graph, setting.scenario.states)
+    cells = listed_cells(ExcessStay(*move), "excess stay", {"weighting": WEIGHTINGS})
+    return with_options(setting, cells, None, Options.of(arguments))
+
+
+def gap_distribution(setting: Setting, arguments: Arguments) -> Planned:
+    options, kind, method = Options.of(arguments), arguments["kind"], arguments["method"]
+    check_choice("kind", kind, get_args(GapKind))
+    is_beran = isinstance(method, str) and method.lower() == "beran"
+    window = options.bandwidth if is_beran and options.given is None else None
+    own = {name: arguments[name] for name in ("ties", "variant")}
+    presmooth = setting.presmoother(arguments["presmooth"])
+    estimator = as_gap_estimator(method, presmooth=presmooth, bandwidth=window, **own)
+    if reason := estimator.objection(setting.graph, setting.sampling):
+        raise DataError(f"Method {gap_name_of(estimator)!r} {reason}.")
+    if kind == "marginal" and arguments["x"] is not None:
+        raise ValueError("The marginal of the second gap has no x. Leave out x, or change kind.")
+    x = np.inf if kind == "marginal" else arguments["x"]
+    cells = gap_cells(setting.scenario, x, arguments["y"], conditional=kind == "conditional")
+    if kind == "marginal":
+        del cells.labels["x"]
+    options = options if window is None else replace(options, bandwidth=None)
+    return with_options(setting, cells, estimator, options)
+
+
+def estimate(setting: Setting, arguments: Arguments) -> Planned:
+    if not isinstance(statistic := arguments["statistic"], Statistic):
+        raise ValueError(
+            f"{statistic!r} is not a statistic. Pass an instance of a subclass of msmjax.Statistic."
+        )
+    cells = own_cells(setting.scenario, [statistic], setting.sample)
+    return with_options(setting, cells, statistic, Options.of(arguments))
+
+
+def bootstrap(setting: Setting, arguments: Arguments) -> Planned:
+    statistic = FunctionStatistic.of(arguments["function"], setting.sample)
+    se = "bootstrap" if arguments["se"] == "auto" else arguments["se"]
+    return estimate(setting, {**arguments, "se": se, "statistic": statistic})
+
+
+def compare(setting: Setting, arguments: Arguments) -> Planned:
+    if not (by := by_names(arguments["by"])):
+        raise ValueError("by must name the covariate that holds the groups, such as by='arm'.")
+    codings = {GROUP: setting.groups(by, "by")[0]}
+    asked = {name: arguments[name] for name in ("test", "state", "horizon", "n_boot")}
+    if strata := by_names(arguments["strata"]):
+        codings[STRATUM] = setting.groups(strata, "strata")[0]
+        if both := set(codings[GROUP].columns) & set(codings[STRATUM].columns):
+            raise DataError(f"{listed(sorted(both))} is in both by and strata. Keep it in one.")
+        asked |= {"strata": STRATUM, "n_strata": len(codings[STRATUM].levels)}
+    about = setting.scenario.states, setting.graph, setting.sampling, len(codings[GROUP].levels)
+    test, labels = comparison_of(*about, by=GROUP, **asked)
+    cells = listed_cells(test, f"{arguments['test']} tests", labels)
+    cells = replace(cells, size=2 * cells.size, passes=test.n_groups)
+    options = Options(se=None, level=setting.level, seed=arguments["seed"] or 0)
+    if test.null == "resampled":
+        options = replace(options, se="bootstrap", n_boot=asked["n_boot"] or DEFAULT_REPLICATES)
+    elif arguments["seed"] is not None:
+        raise ValueError(f"seed does not apply to test={arguments['test']!r}. Leave it out.")
+    return Planned(cells, Recipe(test, cells.index, codings), options)

@@ -1,0 +1,220 @@
+"""The standard errors, confidence intervals and p-values of many simulated data sets at once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import map_rows, rows, sum_into
+from msmjax._backend.programs import UNSPLIT, compiled
+from msmjax._backend.sizes import plan_chunks
+from msmjax._backend.streams import Seed
+from msmjax._backend.threads import on_host
+from msmjax._base.choices import Transform
+from msmjax._core.sample import Sample
+from msmjax._core.statistic import Curve, Interval, Status
+from msmjax._hypotheses.group_tests import GroupComparison
+from msmjax._hypotheses.p_values import chi_squared_p_values, resampled_p_values
+from msmjax._inference.bootstrap import Chunk, Replicates
+from msmjax._inference.intervals import p_values, with_intervals
+from msmjax._inference.options import Options
+from msmjax._inference.replicate_summary import bca_acceleration, from_summaries, summarise
+from msmjax._inference.task import Task
+from msmjax._inference.wild import wild
+from msmjax._models.from_sample import Fitting
+from msmjax._studies.drawn_sample import Samples
+from msmjax._studies.procedure import Procedure, Recipe
+from msmjax._studies.totals import Columns
+
+MEMORY = 2e9
+# Rows times replicates in one call of a program, which Ctrl-C has to wait for.
+WORK_IN_A_CALL = 30_000_000
+_GRADIENTS_AT_ONCE = 32
+ByCell = Float[Array, "data cell"]
+
+
+class Found(NamedTuple):
+    estimate: ByCell
+    status: Status
+    variance: ByCell | None = None
+    # The sum of the cubed influence values.
+    skew: ByCell | None = None
+    df: ByCell | None = None
+    # That of a statistic which has its own.
+    interval: Interval | None = None
+
+
+def _at(cells: Array, curves: list[Curve]) -> Curve:
+    return rows(xp.concatenate(curves), cells)
+
+
+def _influence(recipe: Recipe, task: Task) -> Float[Array, "subject cell"]:
+    """Each cell's derivatives in the subjects' counts."""
+    counts = task.resampler.count[:, None]
+    if recipe.closed_form:
+        points = xp.arange(len(jax.eval_shape(lambda: task(counts)).curves[0]))
+        gradients = xp.hstack(task.statistic.gradient(task.data, counts, points))
+        return gradients[:, recipe.cells].astype(counts.dtype)
+
+    def of_cells(cells: Array) -> Array:
+        def chosen(counts: Array) -> Array:
+            return xp.concatenate(task(counts).curves)[cells, xp.arange(len(cells))].sum()
+
+        return jax.grad(chosen)(xp.tile(counts, len(cells))).T
+
+    count = len(recipe.cells)
+    size = min(count, _GRADIENTS_AT_ONCE)
+    blocks = xp.pad(recipe.cells, (0, -count % size)).reshape(-1, size)
+    slopes = map_rows(of_cells, blocks).reshape(blocks.size, -1)[:count].T
+    return xp.where(counts > 0, slopes, 0)
+
+
+@compiled(UNSPLIT)
+def analyse(recipe: Recipe, samples: Samples, options: Options) -> Found:
+    """What needs no replicates."""
+    se = options.se
+
+    def one(sample: Sample) -> Found:
+        task = recipe.task(sample, samples.present, xp.zeros(2, xp.uint32))
+        statistic, counts, cells = task.statistic, task.resampler.own_weights, recipe.cells
+        if se == "plug-in" and statistic.has_interval:
+            curves, status = statistic.values(task.data, counts)
+            ci = cast(Transform, options.ci)
+            each = zip(
+                *statistic.plug_in_interval(task.data, counts, ci, options.level), strict=True
+            )
+            interval = Interval(*(_at(cells, list(column))[:, 0] for column in each))
+            return Found(_at(cells, curves)[:, 0], status[0], interval=interval)
+        if se == "plug-in" and isinstance(statistic, Fitting):
+            (curves, status), variances = statistic.with_variance(task.data, counts)
+        else:
+            curves, status = statistic.values(task.data, counts)
+            variances = statistic.variance(task.data, counts) if se == "plug-in" else []
+        found = Found(_at(cells, curves)[:, 0], status[0])
+        if isinstance(statistic, GroupComparison):
+            return found._replace(df=curves[1][:, 0])
+        if se == "influence":
+            slopes = _influence(recipe, task) * counts
+            if (cluster := task.resampler.cluster) is not None:
+                slopes = sum_into(len(cluster), cluster, slopes)
+            return found._replace(variance=(slopes**2).sum(axis=0), skew=(slopes**3).sum(axis=0))
+        return found._replace(variance=_at(cells, variances)[:, 0]) if variances else found
+
+    return samples.map(one)
+
+
+@compiled(UNSPLIT)
+def resample(
+    recipe: Recipe, samples: Samples, seeds: Seed, numbers: Int[Array, "part size"], is_wild: bool
+) -> tuple[Float[Array, "data part cell size"], Int[Array, "data part size"]]:
+    """The replicates with these numbers, and their status. Replicate -1 is the data set itself."""
+
+    def ordinary(sample: Sample, seed: Seed) -> tuple[Array, Array]:
+        task = recipe.task(sample, samples.present, seed)
+
+        def part(numbers: Array) -> tuple[Array, Array]:
+            curves, status = task(task.resampler.draw(numbers).astype(samples.present.dtype))
+            if isinstance(task.statistic, GroupComparison):
+                return xp.where(numbers[None] < 0, *curves), status
+            return _at(recipe.cells, curves), status
+
+        return map_rows(part, numbers)
+
+    def linear(sample: Sample, seed: Seed) -> tuple[Array, Array]:
+        # With a study's few cells, a product with the influence values is the cheapest tangent.
+        task = recipe.task(sample, samples.present, seed)
+        counts, slopes = task.resampler.count[:, None], _influence(recipe, task).T
+        (curves, status), multipliers = task(counts), wild(task).resampler
+
+        def part(numbers: Array) -> Array:
+            changes = slopes @ (multipliers.draw(numbers) - counts)
+            return _at(recipe.cells, curves) + xp.where(numbers[None] < 0, 0, changes)
+
+        return map_rows(part, numbers), xp.broadcast_to(status[None], numbers.shape)
+
+    return samples.map(linear, seeds) if is_wild else samples.map(ordinary, seeds, at_once=None)
+
+
+def analysed(recipe: Recipe, samples: Samples, options: Options) -> Found:
+    # Options become a part of the program, so only those that it reads are passed.
+    read = Options(se=options.se)
+    if recipe.statistic.has_interval:
+        read = replace(read, ci=options.ci, level=options.level)
+    return on_host(analyse(recipe, samples, read))
+
+
+def _with_wald_tests(procedure: Procedure, columns: Columns) -> Columns:
+    if not np.any(procedure.has_wald_test):
+        return columns
+    tests = p_values(columns["estimate"], columns["std_error"])
+    return columns | {"p_value": np.where(procedure.has_wald_test, tests, np.nan)}
+
+
+@np.errstate(all="ignore")
+def columns_of(procedure: Procedure, found: Found) -> tuple[Columns, Status]:
+    """What the analysis would give for each data set, and the status of its fit."""
+    columns = {"estimate": (estimate := np.asarray(found.estimate, float))}
+    if found.df is not None:
+        columns["p_value"] = chi_squared_p_values(estimate, found.df)
+    elif found.interval is not None:
+        columns |= {name: x.astype(float) for name, x in found.interval._asdict().items()}
+    elif found.variance is not None:
+        std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(np.maximum(found.variance, 0)))
+        columns = with_intervals(estimate, std_error, procedure.scale, procedure.options)
+        columns = _with_wald_tests(procedure, columns)
+    return columns, found.status
+
+
+def _replicates(
+    procedure: Procedure, recipe: Recipe, samples: Samples, seeds: Seed, carry_on: Callable
+) -> tuple[Float[np.ndarray, "data cell replicate"], Status]:
+    """The estimate, and then its replicates."""
+    options, (n_data, *shape) = procedure.options, samples.drawn.steps.exit.shape
+    total, n_rows = 1 + (options.n_boot or 0), procedure.rows(int(np.prod(shape)))
+    size = min(plan_chunks(n_rows, MEMORY).chunk_size, 1 << (total - 1).bit_length())
+    n_parts = -(-total // size)
+    n_calls = min(-(-n_data * n_rows * procedure.repeats // WORK_IN_A_CALL), n_parts)
+    numbers = np.arange(-(-n_parts // n_calls) * n_calls * size, dtype=np.int32) - 1
+    found = []
+    for own in numbers.reshape(n_calls, -1, size):
+        carry_on()
+        found.append(on_host(resample(recipe, samples, seeds, own, options.is_wild)))
+    values = np.concatenate([x for block, _ in found for x in block.swapaxes(0, 1)], axis=2)
+    return values[..., :total].astype(float, copy=False), found[0][1][:, 0, 0]
+
+
+@np.errstate(all="ignore")
+def bootstrapped(
+    procedure: Procedure, recipe: Recipe, samples: Samples, seeds: Seed, carry_on: Callable
+) -> tuple[Columns, Status]:
+    """As `columns_of`. Every curve of every data set is summarised as one more curve of a single
+    bootstrap. `carry_on` is called between programs, and raises to stop the work."""
+    options, curve = procedure.options, procedure.curve
+    n_sides, resampled = (1, recipe) if options.versus is None else (2, procedure.sides)
+    values, status = _replicates(procedure, resampled, samples, seeds, carry_on)
+    if procedure.is_test:
+        p_value = resampled_p_values(values[..., 0], values[..., 1:])
+        return {"estimate": values[..., 0], "p_value": p_value}, status
+    order = np.s_[:] if curve is None else np.argsort(curve, kind="stable")
+    n_curves, drawn = len(values) * (1 if curve is None else curve.max() + 1), []
+    for side in np.split(values, n_sides, axis=1):
+        flat = side[:, order].reshape(-1, side.shape[2])
+        chunk = Chunk(flat, np.ones(len(flat), bool), np.arange(len(flat)), status)
+        drawn.append(Replicates([chunk], options.n_boot or 0))
+    acceleration = None
+    if options.ci == "bca":
+        found = analysed(recipe, samples, Options(se="influence"))
+        moments = (np.asarray(x)[:, order].ravel() for x in (found.variance, found.skew))
+        acceleration = bca_acceleration(*moments)
+    summary = summarise(drawn, n_curves, options, acceleration)
+    if procedure.scale == "probability":
+        # On the log scales, 1e-17 in place of 0 would give an interval from 0 to 1.
+        summary = summary._replace(estimate=summary.estimate.round(14))
+    columns = from_summaries([summary], procedure.scale, options)
+    back = order if isinstance(order, slice) else np.argsort(order)
+    columns = {name: x.reshape(len(values), -1)[:, back] for name, x in columns.items()}
+    return _with_wald_tests(procedure, columns), status
