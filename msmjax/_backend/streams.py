@@ -17,6 +17,7 @@ from msmjax._backend.programs import compiled
 Seed = UInt32[Array, "... 2"]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
+_GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
 _ZERO = np.zeros((), np.uint32)
 
 
@@ -80,6 +81,12 @@ def mixed(values: UInt64[Array, "..."]) -> UInt64[Array, "..."]:
     return values ^ (values >> 31)
 
 
+def split_mix(key: Seed, positions: UInt64[Array, "..."]) -> UInt64[Array, "..."]:
+    """The outputs at these positions, counted from 1, of the SplitMix64 generator with this key."""
+    halves = xp.asarray(key).astype(xp.uint64)
+    return mixed((halves[0] << 32 | halves[1]) + _GOLDEN_STEP * positions)
+
+
 def random_words(
     words: Seed, replicates: Int[Array, " replicate"], count: int
 ) -> UInt64[Array, "word replicate"]:
@@ -87,6 +94,5 @@ def random_words(
 
     It takes a fifth of the time of JAX's generators, which would be a good part of a bootstrap.
     """
-    step, halves = np.uint64(0x9E3779B97F4A7C15), xp.asarray(words).astype(xp.uint64)
-    streams = mixed((halves[0] << 32 | halves[1]) + step * (replicates.astype(xp.uint64) + 1))
-    return mixed(streams[None] + step * xp.arange(1, count + 1, dtype=xp.uint64)[:, None])
+    streams = split_mix(words, replicates.astype(xp.uint64) + 1)
+    return mixed(streams[None] + _GOLDEN_STEP * xp.arange(1, count + 1, dtype=xp.uint64)[:, None])

@@ -92,7 +92,9 @@ class Job:
             size = _power_of_two(min(160_000 // max(self.rows), 128))
             # A sweep has few temporaries, and is vectorised only from 32 data sets on.
             size = max(2 * size, 32) if self.sweeps else size
-            size = 64 if all(self.side_by_side) and self.n <= 2000 else size
+            if all(self.side_by_side):
+                # These passes are so short that the calls themselves would be most of the time.
+                size = _power_of_two(min(max(300_000 // self.n, 32), 1024))
         for rows, procedure in zip(self.rows, self.procedures, strict=True):
             if on_xla_cpu() and procedure.repeats > 1:
                 size = min(
@@ -178,9 +180,7 @@ class _Batch:
 
     def refuse_unlisted(self, coding: Coding) -> None:
         drawn = {x: np.asarray(self.paths.covariates[x])[: self.count] for x in coding.columns}
-        with computing("numpy"):
-            unlisted = coding.codes(drawn) < 0
-        if unlisted.any():
+        if (unlisted := coding.lacks(drawn)).any():
             data, subject = np.argwhere(unlisted)[0]
             values = listed([f"{name} = {x[data, subject]:g}" for name, x in drawn.items()])
             raise ValueError(

@@ -32,6 +32,18 @@ class Coding(Module):
             found = xp.where(reduce(xp.logical_and, same), code, found)
         return found
 
+    def lacks(self, covariates: dict[str, np.ndarray]) -> Bool[np.ndarray, "*subject"]:
+        """Who has a value that is not among the levels, which are all combinations of values."""
+
+        def unlisted(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+            return reduce(
+                np.logical_and, (values != x for x in np.unique(known).astype(values.dtype))
+            )
+
+        return reduce(
+            np.logical_or, map(unlisted, map(covariates.__getitem__, self.columns), self.levels.T)
+        )
+
 
 class _WithinGroups(Resampler):
     """Each group is resampled by itself, as `by=` does."""

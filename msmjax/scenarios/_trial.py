@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
+from msmjax._backend.jax_keys import lightened
 from msmjax._backend.module import with_fields
 from msmjax._core.graph import Edge
 from msmjax._core.paths import Paths
@@ -270,7 +271,7 @@ class Trial(Scenario):
 
     def draw(self, key: Key[Array, ""], n: int) -> Paths:
         require_x64()
-        for_arms, for_accrual, for_dropout = jax.random.split(key, 3)
+        for_arms, for_accrual, for_dropout = jax.random.split(lightened(key), 3)
         paths, graph = self._patients(for_arms, n), graph_of(self)
         recruited = jnp.zeros(n) if self.accrual is None else self.accrual.draw(for_accrual, n)
         if self.dropout is not None:

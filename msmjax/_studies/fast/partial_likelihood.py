@@ -32,7 +32,7 @@ from msmjax._studies.procedure import Procedure, Recipe
 from msmjax._studies.programs import refuse_faults
 from msmjax._studies.uncertainty import Found
 
-# A mark is one integer: its time, then its kind, then its subject. The kind of an event is the
+# A mark is one integer: its time, its kind and its row of terms. The kind of an event is the
 # state entered. At one time, events come before censorings, and those before entries.
 _CENSORED, _ENTRY = (1 << KIND_BITS) - 2, (1 << KIND_BITS) - 1
 # Up to here a mark keeps its time to about 1e-11, and a censoring that near an event is a tie.
@@ -49,7 +49,7 @@ class _RiskSet(NamedTuple):
     keys: Keys
     # For each of its moves, the kind of its events and the columns of its model.
     kinds: Int[Array, " move"]
-    columns: Float[Array, "term move data subject"]
+    columns: Float[Array, "term move data row"]
 
 
 def suits(procedure: Procedure, graph: Graph, n: int) -> bool:
@@ -65,11 +65,14 @@ def suits(procedure: Procedure, graph: Graph, n: int) -> bool:
     return simple and fits and on_xla_cpu() and procedure.options.precision == "float64"
 
 
-def _marks(time: Array, kind: Array | int, present: Array) -> Keys:
-    n = time.shape[1]
-    subject = lax.broadcasted_iota(xp.int64, time.shape, 1)
-    low = xp.asarray(kind, xp.int64) << (n - 1).bit_length() | subject
-    return xp.where(present, time_bits(time) & ~spare_bits(n) | low, ABSENT)
+class _Marker(NamedTuple):
+    # Where each subject's terms are among `size` rows: by subject, or for a test by group.
+    row: Int[Array, "data subject"]
+    size: int
+
+    def __call__(self, time: Array, kind: Array | int, present: Array) -> Keys:
+        low = xp.asarray(kind, xp.int64) << (self.size - 1).bit_length() | self.row
+        return xp.where(present, time_bits(time) & ~spare_bits(self.size) | low, ABSENT)
 
 
 def _chosen(steps: Sequence[Step], wanted: Sequence[Array]) -> Step:
@@ -80,23 +83,25 @@ def _chosen(steps: Sequence[Step], wanted: Sequence[Array]) -> Step:
     return found
 
 
-def _in_state(steps: Sequence[Step], graph: Graph, state: int, reset_clock: bool) -> Keys:
+def _in_state(
+    steps: Sequence[Step], graph: Graph, state: int, reset_clock: bool, marks: _Marker
+) -> Keys:
     steps = steps if graph.origins(state) else steps[:1]
     stay = _chosen(steps, [step.present & (step.source == state) for step in steps])
     kind = xp.where(stay.target < 0, _CENSORED, stay.target)
-    exits = _marks(stay.exit - stay.entry if reset_clock else stay.exit, kind, stay.present)
+    exits = marks(stay.exit - stay.entry if reset_clock else stay.exit, kind, stay.present)
     if reset_clock or not graph.origins(state):
         return exits
     entered = stay.present & (steps[0].source != state)
-    return xp.concatenate([exits, _marks(stay.entry, _ENTRY, entered)], axis=1)
+    return xp.concatenate([exits, marks(stay.entry, _ENTRY, entered)], axis=1)
 
 
-def _until(steps: Sequence[Step], states: tuple[int, ...]) -> Keys:
+def _until(steps: Sequence[Step], states: tuple[int, ...], marks: _Marker) -> Keys:
     """The first entry to any of these states is an event of kind 0."""
     first = _chosen(steps, [step.present & among(step.target, states) for step in steps])
     end = xp.max(xp.stack([xp.where(step.present, step.exit, 0) for step in steps]), axis=0)
     time, kind = xp.where(first.present, first.exit, end), xp.where(first.present, 0, _CENSORED)
-    return _marks(time, kind, ~among(steps[0].source, states))
+    return marks(time, kind, ~among(steps[0].source, states))
 
 
 @compiled(UNSPLIT)
@@ -107,25 +112,26 @@ def risk_sets(paths: Paths, graph: Graph, recipe: Recipe) -> tuple[list[_RiskSet
         steps = [tree_map(lambda x, k=k: x[:, k], steps) for k in range(steps.exit.shape[1])]
     statistic, shape, sets = recipe.statistic, paths.start.shape, []
     if isinstance(statistic, LogRank):
-        group = recipe.codings[statistic.by].codes(paths.covariates)
-        dummies = [(group == k).astype(float) for k in range(1, statistic.n_groups)]
+        size = statistic.n_groups
+        marks = _Marker(recipe.codings[statistic.by].codes(paths.covariates), size)
+        dummies = [xp.broadcast_to(row, (shape[0], size)) for row in xp.eye(size)[1:]]
         models, reset = dict.fromkeys(statistic.moves, dummies), False
         for states in statistic.endpoints:
-            sets.append(
-                _RiskSet(_until(steps, states), xp.zeros(1, int), xp.array(dummies)[:, None])
-            )
+            keys = _until(steps, states, marks)
+            sets.append(_RiskSet(keys, xp.zeros(1, int), xp.array(dummies)[:, None]))
     else:
         assert isinstance(statistic, CoxCoefficients)
         size, reset = max(len(x.terms) for x in statistic.moves), statistic.reset_clock
-        models = {
-            (x.sources[0], x.target): x.terms.matrix(paths.covariates, shape)
-            for x in statistic.moves
-        }
-        models = {edge: x + [xp.zeros(shape)] * (size - len(x)) for edge, x in models.items()}
+        marks, models = _Marker(lax.broadcasted_iota(xp.int64, shape, 1), shape[1]), {}
+        for move in statistic.moves:
+            columns = move.terms.matrix(paths.covariates, shape)
+            models[move.sources[0], move.target] = columns + [xp.zeros(shape)] * (
+                size - len(columns)
+            )
     for state in dict.fromkeys(source for source, _ in reversed(models)):
         own = {target: x for (source, target), x in models.items() if source == state}
-        columns = xp.array([*own.values()]).swapaxes(0, 1)
-        sets.insert(0, _RiskSet(_in_state(steps, graph, state, reset), xp.array([*own]), columns))
+        keys = _in_state(steps, graph, state, reset, marks)
+        sets.insert(0, _RiskSet(keys, xp.array([*own]), xp.array([*own.values()]).swapaxes(0, 1)))
     return sets, xp.bitwise_or.reduce(faults, axis=1)
 
 
@@ -145,11 +151,11 @@ class _Sorted(NamedTuple):
         kind = xp.where(present, (keys >> bits & _ENTRY).astype(xp.int32), _ENTRY)
         time = keys | spare_bits(n)
         tied = ((time[1:] == time[:-1]) & (kind[:-1] < _CENSORED)).any(axis=0)
-        subject = (keys & (1 << bits) - 1).astype(xp.int32) * present
+        row = (keys & (1 << bits) - 1).astype(xp.int32) * present
         first = n * xp.arange(n_moves * n_data, dtype=xp.int32)[None]
         sign = xp.tile(present * xp.where(kind == _ENTRY, -1.0, 1.0), n_moves)
         event = xp.tile(kind, n_moves) == xp.repeat(risk_set.kinds, n_data)[None]
-        place = first + xp.tile(subject, n_moves)
+        place = first + xp.tile(row, n_moves)
         columns = [xp.where(sign == 0, 0, rows(x.ravel(), place)) for x in risk_set.columns]
         return _Sorted(sign, event.astype(float), columns), tied
 
