@@ -1,0 +1,126 @@
+"""The size of the tests between groups, and the coverage of confidence intervals and bands.
+
+    python -m experiments.error_rates [tests wild quantiles clusters] [--replicates 10000]
+
+Every figure comes from `run_study`. The tables are those of docs/error-rates.md.
+"""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import msmjax as msm
+from experiments.benchmarks.tables import markdown
+from msmjax import Analysis
+from msmjax import scenarios as sc
+
+SIZES = [100, 1000]
+# Illness-death without the Markov property, with about a third censored before death.
+HAZARDS = {(1, 2): sc.Weibull(1.3, 1.2), (1, 3): 0.3, (2, 3): sc.Weibull(1.5, 1.2)}
+PROCESS = sc.SemiMarkov(HAZARDS, censoring=sc.Uniform(0, 5))
+NULL_TRIAL = sc.Trial({"control": PROCESS, "treated": PROCESS})
+REGRESSION = sc.CoxMarkov(HAZARDS, {(1, 2): -0.5}, covariate=0.5, censoring=sc.Uniform(0, 5))
+# Five subjects share a gamma frailty of variance 1.
+CLUSTERED = sc.Intensities(
+    {(1, 2): 1.0, (1, 3): 0.3, (2, 3): 1.0}, frailty=1.0, cluster_size=5, censoring=sc.Uniform(0, 5)
+)
+VERSUS = {"by": "arm", "versus": "control"}
+ENDPOINTS = {"PFS": [2, 3], "OS": 3}
+# A scenario, its methods by their rows' names, and the measures to report.
+Experiment = tuple[sc.Scenario, dict[str, Analysis], list[str]]
+
+
+def tests() -> Iterator[Experiment]:
+    compare = partial(Analysis, msm.compare, by="arm")
+    methods = {
+        "Log-rank test of each move": compare(),
+        "Log-rank test of PFS and of OS": compare(state=ENDPOINTS),
+        "Gray's test of illness and of death": compare(test="gray"),
+        "Test of whole curves, in each state": compare(test="curves"),
+        "`versus=` for occupation, plug-in": Analysis(msm.state_occupation, times=1, **VERSUS),
+        "`versus=` for time in state, influence": Analysis(
+            msm.time_in_state, horizon=2, se="influence", **VERSUS
+        ),
+    }
+    yield NULL_TRIAL, methods, ["power"]
+
+
+def wild() -> Iterator[Experiment]:
+    analysis = partial(Analysis, resampling="wild")
+    methods = {
+        "Wild bootstrap, occupation": analysis(msm.state_occupation, times=[0.5, 1, 2]),
+        "Wild bootstrap, cumulative hazards": analysis(msm.cumulative_hazards, times=1),
+        "Wild bootstrap, time in state": analysis(msm.time_in_state, horizon=2),
+    }
+    yield PROCESS, methods, ["coverage"]
+    band = analysis(msm.state_occupation, times=np.linspace(0.2, 2.5, 24), band=True)
+    yield PROCESS, {"Wild band, occupation at 24 times": band}, ["band_coverage"]
+    predict = partial(Analysis(msm.cox, "x").predict, {"x": 1}, times=1)
+    yield REGRESSION, {"Cox prediction, influence": predict(se="influence")}, ["coverage"]
+
+
+def quantiles() -> Iterator[Experiment]:
+    methods = {
+        f"Quartile and median of {name}, Brookmeyer-Crowley": Analysis(
+            msm.time_to_state, state=state, quantiles=[0.25, 0.5]
+        )
+        for name, state in ENDPOINTS.items()
+    }
+    methods["Median of OS, bootstrap"] = Analysis(msm.time_to_state, state=3, n_boot=1000)
+    yield PROCESS, methods, ["coverage"]
+    difference = Analysis(msm.time_to_state, state=3, **VERSUS)
+    yield (
+        NULL_TRIAL,
+        {"`versus=` for the median of OS, bootstrap": difference},
+        ["coverage", "power"],
+    )
+
+
+def clusters() -> Iterator[Experiment]:
+    occupation = partial(Analysis, msm.state_occupation, times=1, cluster="cluster")
+    methods = {
+        "Clusters, influence": occupation(),
+        "Clusters, bootstrap": occupation(n_boot=1000),
+        "Clusters, wild bootstrap": occupation(resampling="wild"),
+        "Clusters that are ignored, plug-in": occupation(cluster=None),
+    }
+    yield CLUSTERED, methods, ["coverage"]
+
+
+EXPERIMENTS = {run.__name__: run for run in (tests, wild, quantiles, clusters)}
+
+
+def _percentages(shares: pd.Series) -> str:
+    low, high = (f"{100 * x:.1f}" for x in (shares.min(), shares.max()))
+    return f"{low}%" if low == high else f"{low}% to {high}%"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=" ".join(EXPERIMENTS))
+    parser.add_argument("--replicates", type=int, default=10_000)
+    parser.add_argument("--cells", action="store_true", help="also print every cell")
+    asked = parser.parse_args()
+    rows: dict[str, list[list[str]]] = {"size": [], "coverage": []}
+    for name in asked.names or EXPERIMENTS:
+        for scenario, methods, columns in EXPERIMENTS[name]():
+            study = msm.run_study(scenario, methods=methods, n=SIZES, replicates=asked.replicates)
+            table = study.performance()
+            if asked.cells:
+                print(study, flush=True)
+            if "horizon" in table:
+                # Nobody starts ill, so the mean times from that state rest on the first few.
+                table = table[table["horizon"].isna() | (table["from_state"] == 1)]
+            for column, (method, own) in product(columns, table.groupby("method", sort=False)):
+                shares = [_percentages(own[own["n"] == n][column]) for n in SIZES]
+                rows["size" if column == "power" else "coverage"].append([str(method), *shares])
+    for title, own in rows.items():
+        print(markdown([title, *(f"n = {n}" for n in SIZES)], own), end="\n\n")
+
+
+if __name__ == "__main__":
+    main()
