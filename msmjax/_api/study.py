@@ -84,10 +84,16 @@ def _jobs(
         _refuse_large("One data set", per_data_set, "Lower n, or the values of s or given.")
     fits = replicates * len(given_values(options)) * max(x.repeats for x in procedures)
     what = setting.scenario, setting.graph, procedures, options
-    kept = len(times), setting.sampling != "complete", replicates if keep else n_kept, keep
-    return [
-        Job(*what, *each, *kept) for each in zip(sizes, jobs.capacities(sizes, fits), strict=True)
-    ]
+    is_small = plan.has_analyses or n_kept * max(n_cells) <= _KEPT_CELLS_OF_ANALYSES
+    drawn = len(times), setting.sampling != "complete"
+    kept = replicates if keep else n_kept, keep, keep or is_small
+    each = zip(sizes, jobs.capacities(sizes, fits), strict=True)
+    return [Job(*what, n, capacity, *drawn, *kept) for n, capacity in each]
+
+
+def _values_kept(job: Job, replicates: int) -> int:
+    columns = (5 if x.options.se and job.keeps_uncertainty else 1 for x in job.procedures)
+    return min(job.n_kept, replicates) * int(np.dot(job.n_cells, [*columns]))
 
 
 def _families(
@@ -204,16 +210,11 @@ def run_study(
             if design:
                 error.args = (f"For {describe(design)}: {error}",)
             raise
-        for cells in plans[-1].cells:
+        for cells in plans[-1].cells if design or plans[-1].has_analyses else ():
             refuse_taken_names([*design, *cells.labels], _TAKEN)
 
     work = [_jobs(plan, sizes, options, replicates, keep) for plan in plans]
-    n_kept = sum(
-        min(job.n_kept, replicates if keep or plan.has_analyses else job.n_kept)
-        * sum(len(x.cells) * (1 if x.options.se is None else 5) for x in job.procedures)
-        for plan, own in zip(plans, work, strict=True)
-        for job in own
-    )
+    n_kept = sum(_values_kept(job, replicates) for own in work for job in own)
     _refuse_large("The results", n_kept, "Split the study" + keep * ", or leave out keep" + ".")
     stores = [
         None

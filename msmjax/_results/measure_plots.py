@@ -1,4 +1,4 @@
-"""Plots of a simulation study: zip, lollipop, nested-loop, and a measure along one factor.
+"""Plots of a study's measures: lollipop, nested-loop, and one measure along one factor.
 
 `table` is a frame of measures, and `keys` are the columns whose values make the panels. A method
 may lack a label, which is then missing in its rows. Monte Carlo intervals are always 95% ones;
@@ -6,8 +6,7 @@ may lack a label, which is then missing in its rows. Monte Carlo intervals are a
 """
 
 import math
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -16,25 +15,32 @@ import pandas as pd
 
 from msmjax._base.checks import check_choice
 from msmjax._base.errors import listed
-from msmjax._results.curve_plots import caption, parts
-from msmjax._results.figures import line_style, panel_grid, plain, shared_legend
+from msmjax._results.curve_plots import parts
+from msmjax._results.figures import line_style, panel_grid, plain
 from msmjax._results.measures import COLUMNS, MEASURES
+from msmjax._results.study_panels import (
+    GUIDE,
+    Z_95,
+    add_legend,
+    cell_caption,
+    check_panels,
+    grid_shape,
+    panel_keys,
+    say,
+    set_title,
+    varying,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_PANELS = 36
 _MOST_LOLLIPOPS = 150
-# Beyond this many, the intervals of a zip are drawn at evenly spaced ranks. A panel has far fewer
-# rows of pixels.
-_MOST_ZIP_LINES = 2000
-_Z = 1.959963984540054
 _SHARES = ("coverage", "bias_eliminated_coverage", "power", "failed")
 # The measure and its Monte Carlo interval, added to the rows under names that no factor has.
 _VALUE, _LOW, _HIGH = " value", " low", " high"
 _MARKERS = "osD^vP*X<>"
-_GUIDE: dict[str, Any] = {"color": "0.25", "linewidth": 0.9}
 _NEEDS = {
     "bias": "a known truth",
     "mse": "a known truth",
@@ -46,164 +52,6 @@ _NEEDS = {
     "power": "p-values",
     "relative_precision": "methods that estimate the same thing",
 }
-
-
-def _caption(labels: Mapping[str, object]) -> str:
-    known = {name: value for name, value in labels.items() if not pd.isna(value)}
-    if "to_state" in known and "from_state" not in known:
-        known["state"] = known.pop("to_state")
-    return caption(known)
-
-
-def _wrapped(text: object, width: int) -> str:
-    # A label stays on one line with its value where it can.
-    joined = plain(text).replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
-    return textwrap.fill(joined, width, break_on_hyphens=False).replace("\N{NO-BREAK SPACE}", " ")
-
-
-def _varying(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
-    return [name for name in columns if frame[name].nunique(dropna=False) > 1]
-
-
-def _panel_keys(
-    frame: pd.DataFrame, keys: Sequence[str], within: Sequence[str], values: Sequence[str]
-) -> list[str]:
-    """`keys`, and any other labels without which two rows would be drawn as one."""
-    for name in (*keys, *within):
-        check_choice("column", name, [x for x in frame if x not in values or x == "truth"])
-    chosen = [key for key in keys if key not in within]
-    for name in _varying(frame, [x for x in frame if x not in (*chosen, *within, *values)]):
-        if frame.duplicated([*chosen, *within]).any():
-            chosen.append(name)
-    if frame.duplicated([*chosen, *within]).any():
-        raise ValueError(f"Several rows have the same {listed([*chosen, *within], 10)}.")
-    return chosen
-
-
-def _check_panels(count: int, frame: pd.DataFrame, keys: Sequence[str]) -> None:
-    if count > MOST_PANELS:
-        raise ValueError(
-            f"The plot would have {count:,} panels, and {MOST_PANELS} is the most. "
-            f"Choose fewer values of {listed(_varying(frame, keys), 10)}."
-        )
-
-
-def _set_title(panel: "Axes", *lines: object, width: int = 40) -> None:
-    panel.set_title("\n".join(_wrapped(line, width) for line in lines if line != ""), fontsize=10)
-
-
-def _say(panel: "Axes", text: str) -> None:
-    panel.text(0.5, 0.5, text, transform=panel.transAxes, ha="center", color="0.4")
-
-
-def _shape(panel: "Axes") -> tuple[int, int]:
-    grid = panel.get_gridspec()
-    assert grid is not None
-    return grid.get_geometry()
-
-
-def _add_legend(figure: "Figure", entries: dict[str, object]) -> None:
-    """The figure grows by the legend's height, so that long names do not squeeze the panels."""
-    shared_legend(figure, entries)
-    for legend in figure.legends:
-        figure.set_figheight(
-            figure.get_figheight() + legend.get_window_extent().height / figure.dpi
-        )
-
-
-def plot_zip(estimates: pd.DataFrame, title: str, keys: Sequence[str], level: float) -> "Figure":
-    """Each confidence interval, ranked by how far its estimate is from the truth.
-
-    `estimates` is the frame of `Study.estimates()`, with a column `truth`. The plot is that of
-    Morris, White and Crowther (2019).
-    """
-    has_interval = np.isfinite(estimates["estimate"])
-    has_interval &= estimates[["lower", "upper", "truth"]].notna().all(axis=1)
-    if not has_interval.any():
-        lacking = "a known truth" if estimates["truth"].isna().all() else "confidence intervals"
-        raise ValueError(f"A zip plot needs {lacking}, and these estimates have none.")
-    values = [*estimates.columns[estimates.columns.get_loc("estimate") :], "truth"]
-    keys = _panel_keys(estimates, keys, ["method", "replicate"], values)
-    cells = [
-        (labels, parts(rows, ["method"]))
-        for labels, rows in parts(estimates.assign(drawn=has_interval), keys)
-    ]
-    _check_panels(sum(len(methods) for _, methods in cells), estimates, [*keys, "method"])
-    across = max(len(methods) for _, methods in cells)
-    count = len(cells) * across
-    # A multiple of the methods, so that each stays in its columns.
-    columns = across * math.ceil((math.isqrt(count) if count > 12 else 1) / across)
-    figure, panels = panel_grid(count, title, columns=columns if across > 1 else None)
-    legend: dict[str, object] = {}
-    for row, (labels, methods) in enumerate(cells):
-        own = panels[row * across : (row + 1) * across]
-        span = _zip_span(pd.concat([rows[rows["drawn"]] for _, rows in methods]))
-        for panel, (method, rows) in zip(own, methods, strict=False):
-            _set_title(panel, method["method"], _caption(labels))
-            panel.set(xlabel=f"{100 * level:g}% confidence interval", ylim=(0, 101), xlim=span)
-            if rows["drawn"].any():
-                legend |= _draw_zip(panel, rows[rows["drawn"]], span, level)
-            else:
-                _say(panel, "No truth" if rows["truth"].isna().all() else "No intervals")
-                panel.set_xticks([])
-        own[0].set_ylabel("Centile of |z|")
-        for unused in own[len(methods) :]:
-            unused.remove()
-    # Taller than other panels, since the intervals that miss are in the top few centiles.
-    figure.set_figheight(3.8 * _shape(panels[0])[0] + 0.6)
-    _add_legend(figure, legend)
-    return figure
-
-
-def _zip_span(rows: pd.DataFrame) -> tuple[float, float]:
-    """The range of the axis. A few wild intervals run off it, or they would squeeze the rest."""
-    ends = rows[["lower", "upper", "estimate"]].to_numpy(float).ravel()
-    ends = ends[np.isfinite(ends)]
-    if not len(ends):
-        return 0, 1
-    low, high = np.quantile(ends, [0.05, 0.95])
-    near = ends[(ends >= low - 2 * (high - low)) & (ends <= high + 2 * (high - low))]
-    low, high = min(near.min(), rows["truth"].min()), max(near.max(), rows["truth"].max())
-    margin = 0.04 * ((high - low) or abs(high) or 1)
-    return low - margin, high + margin
-
-
-@np.errstate(all="ignore")
-def _draw_zip(
-    panel: "Axes", rows: pd.DataFrame, span: tuple[float, float], level: float
-) -> dict[str, object]:
-    from matplotlib.lines import Line2D
-
-    names = ["estimate", "std_error", "lower", "upper", "truth"]
-    estimate, std_error, lower, upper, truth = rows.reindex(columns=names).to_numpy(float).T
-    slack = 1e-12 * np.abs(truth)
-    covers = (lower - slack <= truth) & (truth <= upper + slack)
-    if not np.isfinite(std_error).any():
-        # The arm of the interval that faces the truth stands in for the standard error.
-        std_error = np.abs(np.where(estimate > truth, lower, upper) - estimate)
-    order = np.argsort(np.where(estimate == truth, 0, np.abs(estimate - truth) / std_error))
-    ranks = np.unique(np.linspace(0, len(order) - 1, _MOST_ZIP_LINES).round().astype(int))
-    centile, drawn = 100 * (ranks + 1) / len(order), order[ranks]
-
-    legend: dict[str, object] = {}
-    kinds = {"Covers the truth": covers[drawn], "Misses it": ~covers[drawn]}
-    for index, (label, chosen) in enumerate(kinds.items()):
-        colour = line_style(index)["color"]
-        ends = np.clip(lower[drawn[chosen]], *span), np.clip(upper[drawn[chosen]], *span)
-        width = float(np.clip(150 / len(drawn), 0.3, 1.5))
-        panel.hlines(centile[chosen], *ends, color=colour, lw=width, rasterized=len(drawn) > 200)
-        legend[label] = Line2D([], [], color=colour, linewidth=3)
-
-    coverage = 100 * covers.mean()
-    margin = _Z * math.sqrt(coverage * (100 - coverage) / len(covers))
-    legend["Truth"] = panel.axvline(truth[0], color="black", linewidth=1.2)
-    legend["Nominal coverage"] = panel.axhline(100 * level, linestyle=":", **_GUIDE)
-    for end in (max(coverage - margin, 0), min(coverage + margin, 100)):
-        legend["95% Monte Carlo interval"] = panel.axhline(end, linestyle="--", **_GUIDE)
-    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
-    text = f"Coverage {coverage:.1f}% of {len(covers):,}"
-    panel.text(0.02, 0.03, text, transform=panel.transAxes, fontsize=8, bbox=box)
-    return legend
 
 
 @dataclass
@@ -226,13 +74,13 @@ class _Panels:
         """Adds the target and the legend. `upright` says that the measure is on the y-axis."""
         legend = {str(x): self.legend[str(x)] for x in self.methods if str(x) in self.legend}
         for panel, _ in self.drawn:
-            (panel.set_ylabel if upright else panel.set_xlabel)(_wrapped(self.label, 30))
-        _add_legend(self.figure, legend)
+            (panel.set_ylabel if upright else panel.set_xlabel)(wrapped(self.label, 30))
+        add_legend(self.figure, legend)
         return self.figure
 
     def draw_target(self, panel: "Axes", *, upright: bool) -> None:
         if self.target is not None:
-            (panel.axhline if upright else panel.axvline)(self.target, linestyle="--", **_GUIDE)
+            (panel.axhline if upright else panel.axvline)(self.target, linestyle="--", **GUIDE)
 
 
 def _panels(
@@ -253,29 +101,29 @@ def _panels(
         raise ValueError(
             f"There is no {measure} to plot: it needs {needs}. The table has {listed(others, 20)}."
         )
-    keys = _panel_keys(table, keys, ["method", *within], COLUMNS)
-    margin = _Z * table[f"{measure}_mcse"]
+    keys = panel_keys(table, keys, ["method", *within], COLUMNS)
+    margin = Z_95 * table[f"{measure}_mcse"]
     bounds = (0, 1) if measure in _SHARES else (None, None)
     low, high = (value - margin).clip(*bounds), (value + margin).clip(*bounds)
     by_panel = parts(table.assign(**{_VALUE: value, _LOW: low, _HIGH: high}), keys)
-    _check_panels(len(by_panel), table, keys)
+    check_panels(len(by_panel), table, keys)
 
     methods = list(table["method"].unique())
     known = table[value.notna()]
-    fixed = {name: known[name].iloc[0] for name in within if not _varying(table, [name])}
+    fixed = {name: known[name].iloc[0] for name in within if not varying(table, [name])}
     # A single method has no legend.
-    alone = {} if _varying(known, ["method"]) else {"method": known["method"].iloc[0]}
-    said = _caption(alone | fixed)
+    alone = {} if varying(known, ["method"]) else {"method": known["method"].iloc[0]}
+    said = cell_caption(alone | fixed)
     heading = f"{title} ({said})" if said else title
     figure, panels = panel_grid(len(by_panel), f"{heading}, with 95% Monte Carlo intervals")
-    figure.set_figwidth(max(width * _shape(panels[0])[1], 6.4))
+    figure.set_figwidth(max(width * grid_shape(panels[0])[1], 6.4))
     drawn = []
     for panel, (labels, rows) in zip(panels, by_panel, strict=True):
-        _set_title(panel, _caption(labels))
+        set_title(panel, cell_caption(labels))
         if rows[_VALUE].notna().any():
             drawn.append((panel, rows))
         else:
-            _say(panel, "Not known")
+            say(panel, "Not known")
             panel.set(xticks=[], yticks=[])
     targets = dict.fromkeys(("bias", "relative_error", "relative_precision"), 0.0)
     targets |= dict.fromkeys(("coverage", "bias_eliminated_coverage"), level)
@@ -311,7 +159,7 @@ def plot_lollipop(
     level: float,
 ) -> "Figure":
     """A stem from the target to each method's value, for each combination of the factors."""
-    shown = _varying(table, [name for name in factors if name in table])
+    shown = varying(table, [name for name in factors if name in table])
     most = len(_design(table, shown)[0]) * table["method"].nunique()
     if most > _MOST_LOLLIPOPS:
         raise ValueError(
@@ -324,10 +172,10 @@ def plot_lollipop(
         methods = parts(rows, ["method"])
         if shown:
             design, place = _design(rows, shown)
-            ticks = [_wrapped(_caption(labels), 26) for labels in design.to_dict("records")]
+            ticks = [wrapped(cell_caption(labels), 26) for labels in design.to_dict("records")]
         else:
             place = pd.factorize(rows["method"])[0]
-            ticks = [_wrapped(labels["method"], 26) for labels, _ in methods]
+            ticks = [wrapped(labels["method"], 26) for labels, _ in methods]
         side_by_side = len(methods) if shown else 1
         for index, (labels, _) in enumerate(methods):
             chosen = (rows["method"] == labels["method"]).to_numpy()
@@ -345,7 +193,7 @@ def plot_lollipop(
         plot.draw_target(panel, upright=False)
         lines = max(tick.count("\n") + 1 for tick in ticks)
         tallest = max(tallest, len(ticks) * (0.08 + max(0.11 * side_by_side, 0.16 * lines)))
-    plot.figure.set_figheight(max((tallest + 1.1) * _shape(plot.drawn[0][0])[0] + 1, 3.5))
+    plot.figure.set_figheight(max((tallest + 1.1) * grid_shape(plot.drawn[0][0])[0] + 1, 3.5))
     return plot.finish(upright=False)
 
 
@@ -362,15 +210,15 @@ def plot_nested_loop(
     The plot is that of Rücker and Schwarzer (2014). The first factor changes slowest.
     """
     plot = _panels(table, title, measure, keys, factors, level, width=6)
-    shown = _varying(table, factors)
+    shown = varying(table, factors)
     legends = {
-        name: _wrapped(f"{name}: {listed([_text(x) for x in _levels(table[name])], 12)}", 75)
+        name: wrapped(f"{name}: {listed([_text(x) for x in _levels(table[name])], 12)}", 75)
         for name in shown
     }
     # In inches: each factor has its steps, and its levels written above them.
     heights = {name: 0.3 + 0.14 * (text.count("\n") + 1) for name, text in legends.items()}
     below = sum(heights.values())
-    plot.figure.set_figheight((3.2 + below) * _shape(plot.drawn[0][0])[0] + 1)
+    plot.figure.set_figheight((3.2 + below) * grid_shape(plot.drawn[0][0])[0] + 1)
     for panel, rows in plot.drawn:
         design, place = _design(rows, shown)
         edges = np.arange(len(design) + 1)
@@ -449,7 +297,7 @@ def plot_trend(
         else:
             panel.set_xticks([])
     if any(tick.get_rotation() for panel, _ in plot.drawn for tick in panel.get_xticklabels()):
-        plot.figure.set_figheight(plot.figure.get_figheight() + _shape(plot.drawn[0][0])[0])
+        plot.figure.set_figheight(plot.figure.get_figheight() + grid_shape(plot.drawn[0][0])[0])
     return plot.finish(upright=True)
 
 
@@ -459,8 +307,8 @@ def _set_axis(panel: "Axes", along: str, levels: list[Any], is_number: bool) -> 
     if not is_number:
         is_crowded = len(texts) * (max(map(len, texts)) + 2) > 36
         slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-        wrapped = [_wrapped(text, 24) for text in texts]
-        panel.set_xticks(range(len(texts)), wrapped, fontsize=9, **(slant if is_crowded else {}))
+        lines = [wrapped(text, 24) for text in texts]
+        panel.set_xticks(range(len(texts)), lines, fontsize=9, **(slant if is_crowded else {}))
         panel.set_xlim(-0.5, len(texts) - 0.5)
         return
     # Sample sizes mostly grow by factors.

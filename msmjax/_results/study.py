@@ -11,10 +11,12 @@ from msmjax._base.checks import check_choice
 from msmjax._base.choices import StudyPlot, StudyStatistic
 from msmjax._base.errors import FitWarning, listed, warn
 from msmjax._inference.groups import describe
+from msmjax._results import measure_plots
 from msmjax._results.measures import MEASURES
 from msmjax._results.result import MOST_PRINTED_ROWS, Result
 from msmjax._results.study_plots import plot_statistic, plot_study
 from msmjax._results.study_tables import Family, by_scenario, joined, joint_power, performance
+from msmjax._results.zip_plot import plot_zip
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -236,15 +238,13 @@ class Study(Result):
     def _plot_measure(
         self, kind: StudyPlot, statistic: str | None, where: Mapping, along: str
     ) -> "Figure":
-        from msmjax._results import measure_plots
-
         factors = [*self._design, "n"]
         if kind == "zip":
             if statistic is not None:
                 raise ValueError("A zip plot shows coverage alone. Leave out statistic.")
             frame, labels = self._shown(self._table(lambda x: x.estimates(with_truth=True)), where)
             keys = [name for name in (*factors, *labels) if frame[name].nunique(dropna=False) > 1]
-            return measure_plots.plot_zip(frame, self.title, keys, self._level_of(frame))
+            return plot_zip(frame, self.title, keys, self._level_of(frame))
         table, labels = self._shown(self.performance(), where)
         measure = statistic or ("bias" if table["bias"].notna().any() else "power")
         check_choice("statistic", measure, [name for name in MEASURES if name in table])
@@ -274,9 +274,9 @@ class Study(Result):
         if self._has_analyses:
             table = self.performance()
             hidden = [x for x in table.loc[:, "truth":] if x not in _PRINTED]
-            table, footer = Result("", table.drop(columns=hidden))._printed()
-            ending = "performance() has every measure, with Monte Carlo errors."
-            return table.replace({"nan": "", pd.NA: "", np.nan: ""}), [*footer, ending]
+            text, footer = Result("", table.drop(columns=hidden))._printed()
+            text = text.astype(object).mask(table.loc[text.index, text.columns].isna(), "")
+            return text, [*footer, "performance() has every measure, with Monte Carlo errors."]
         if len(self._frame) <= MOST_PRINTED_ROWS or not self._curves:
             table, footer = Result("", _brief(self._frame))._printed()
             return table, [*footer, "to_frame() or --out adds the Monte Carlo errors."]

@@ -178,7 +178,7 @@ class Checkpoint:
             columns = {"estimate": array("estimates", *shape, range(len(replicates) + 1))}
             there = columns["estimate"].shape[2]
             columns |= {name: array(name, *shape, there) for name in UNCERTAINTY if name in stored}
-        lacks_intervals = is_first_version and totals.of("intervals").any()
+        lacks_intervals = "lower" not in stored and totals.of("intervals").any()
         if there < n_kept or (job.keeps_all and lacks_intervals):
             return None
         if n_kept:

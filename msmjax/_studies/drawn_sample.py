@@ -121,7 +121,7 @@ def sample_of(drawn: Drawn, ranks: Ranks, graph: Graph, weight: Float[Array, " s
         return StateStays(subject, *map(chosen, columns))
 
     stays = {state: stays_in(state) for state in graph.transient}
-    covariates = drawn.covariates
+    covariates = {name: values.astype(float) for name, values in drawn.covariates.items()}
     sample = partial(Sample, ranks.grid, stays, weight=weight, graph=graph, covariates=covariates)
     if ranks.recruited_slot is None:
         return sample(xp.zeros(n, xp.int32))

@@ -54,6 +54,8 @@ class Job:
     # The estimates of this many replicates are kept whole; with `keep=True`, of all.
     n_kept: int
     keeps_all: bool
+    # Their errors, intervals and p-values are kept too.
+    keeps_uncertainty: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -257,7 +259,8 @@ class _Batch:
             failed = flags & FitStatus.NOT_CONVERGED.value
             totals.fits[method] += np.count_nonzero([flags, failed], axis=1)
         if (n_kept := min(count, job.n_kept - first)) > 0:
-            totals.kept[first] = [run._replace(n_data=n_kept).on_host() for run in kept]
+            runs = kept if job.keeps_uncertainty else [x._replace(uncertainty={}) for x in kept]
+            totals.kept[first] = [run._replace(n_data=n_kept).on_host() for run in runs]
 
     def are_alike(self, method: int) -> bool:
         """Whether a statistic has its cells where its reference has them."""

@@ -63,7 +63,7 @@ def uncertainty_terms(
     if "p_value" in columns:
         terms["tests"] = defined & ~np.isnan(columns["p_value"])
         terms["rejected"] = terms["tests"] & (columns["p_value"] <= 1 - level + 1e-12)
-    if curve is not None:
+    if curve is not None and "band_lower" in columns:
         both = interval(columns["band_lower"], columns["band_upper"])
         for name, holds in zip(("bands", "band_covered"), both, strict=True):
             everywhere = np.ones((len(holds), curve.max() + 1), bool)

@@ -9,7 +9,8 @@ import pytest
 from matplotlib import pyplot
 
 import msmjax as msm
-from msmjax._results.measure_plots import plot_lollipop, plot_nested_loop, plot_trend, plot_zip
+from msmjax._results.measure_plots import plot_lollipop, plot_nested_loop, plot_trend
+from msmjax._results.zip_plot import plot_zip
 from tests.compare import close
 
 KEYS, FACTORS = ["state", "term"], ["scenario", "n"]

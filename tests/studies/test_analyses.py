@@ -144,15 +144,24 @@ def test_an_analysis_and_a_bare_estimator_see_the_same_data_sets():
     close(study.to_frame()["efficiency"], 1)
 
 
+def test_states_stay_whole_numbers_beside_a_method_that_has_none():
+    methods = [Analysis(msm.cox, "x"), Analysis(msm.excess_stay, se="influence")]
+    study = analysed(REGRESSION, methods)
+    assert study.performance()["to_state"].dtype == "Int64"
+    lines = [line.split()[:4] for line in repr(study).splitlines()]
+    assert ["cox", "60", "1", "2"] in lines
+    assert ["excess_stay", "60", "all"] in [line[:3] for line in lines]
+
+
 def rare(key, n):
     paths = REGRESSION.draw(key, n)
-    covariates = {"x": paths.covariates["x"] + 2 * (n == ANALYSES["n"])}
+    covariates = {"x": paths.covariates["x"] + 2 * (n < ANALYSES["n"])}
     return sc.Paths(paths.times, paths.states, censoring=paths.censoring, covariates=covariates)
 
 
 def test_a_category_that_was_not_foreseen_is_not_dropped():
-    with pytest.raises(ValueError, match=r"Data set \d+ of n = 60 has x = [23], .* `categories`"):
-        analysed(rare, [Analysis(msm.compare, by="x")])
+    with pytest.raises(ValueError, match=r"Data set \d+ of n = 30 has x = [23], .* `categories`"):
+        analysed(rare, [Analysis(msm.compare, by="x")], n=[30, 60])
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ import msmjax as msm
 from msmjax import scenarios as sc
 from msmjax._studies import jobs
 from msmjax._studies.checkpoint import Describer
+from msmjax._studies.totals import LATER_SUMS, UNCERTAINTY
+from tests.compare import close
 from tests.studies.cases import SCENARIO, assert_same, python, study
 
 VERSION_1 = Path(__file__).with_name("checkpoint-1")
@@ -125,3 +127,18 @@ def test_identity_has_public_names_and_values_only():
     text = json.dumps(Describer()(things))
     assert not [word for word in ('"_', "0x", "msmjax", "<") if word in text]
     assert Describer()(sc.LatentTimes(death=sc.Exponential(1))) == {"type": "LatentTimes"}
+
+
+def test_a_chunk_of_version_1_with_a_bootstrap_lacks_only_the_later_measures(tmp_path, computed):
+    options = {"methods": ["aj"], "n_boot": 7, "replicates": 16, "checkpoint": tmp_path}
+    whole = study(**options).performance()
+    path = min(tmp_path.glob("*.npz"))
+    with np.load(path) as chunk:
+        arrays = {name: chunk[name] for name in chunk if name not in LATER_SUMS + UNCERTAINTY}
+    np.savez(path, **arrays)
+    mixed = study(**options).performance()
+    assert len(computed) == 16
+    close(mixed[["bias", "coverage", "width"]], whole[["bias", "coverage", "width"]])
+    assert not np.allclose(mixed["model_se"], whole["model_se"])
+    close(study(**options, keep=True).performance()["model_se"], whole["model_se"])
+    assert computed[16:] == list(range(8))

@@ -151,5 +151,7 @@ def planned(analysis: Analysis, setting: Setting) -> Planned:
     if name not in _PREDICTS:
         return _PLANS[name](setting, arguments)
     if predicted is not None:
-        predicted = _with_defaults(_PREDICTS[name], predicted, arguments["level"])
+        # Only the predictions of constant rates have the level of their fit.
+        level = setting.level if name == "cox" else arguments["level"]
+        predicted = _with_defaults(_PREDICTS[name], predicted, level)
     return _PLANS[name](setting, arguments, predicted)

@@ -196,7 +196,7 @@ def time_to_state(setting: Setting, arguments: Arguments) -> Planned:
     def truth(**given: object) -> Array | None:
         if (origin := setting.origin) is None:
             return None
-        truths, near = Truths(setting.scenario, given), setting.pilot.stays.exit.max()
+        truths, near = Truths(setting.scenario, given), setting.time_scale
         return np.array([truths.quantile(origin, states, share, near) for share in shares])
 
     title = f"times to state {' or '.join(str(setting.scenario.states[j]) for j in states)}"

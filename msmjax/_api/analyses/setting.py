@@ -11,12 +11,14 @@ import pandas as pd
 from jaxtyping import Bool
 
 from msmjax._api.simulation import drawn_shapes, simulate
+from msmjax._backend.programs import Program
+from msmjax._backend.threads import on_host
 from msmjax._base.errors import DataError, listed
 from msmjax._core.graph import Graph
 from msmjax._core.paths import Paths
 from msmjax._core.sample import Sample, Sampling
 from msmjax._data.histories import Histories
-from msmjax._data.stays import Stays, first_states
+from msmjax._data.stays import Stays
 from msmjax._hypotheses.group_tests import GroupComparison
 from msmjax._inference.cohort import Labels
 from msmjax._inference.conditioning import given_values
@@ -25,12 +27,14 @@ from msmjax._inference.options import Options
 from msmjax._models.formula import find_column
 from msmjax._studies.cells import StudyCells, conditional, in_groups
 from msmjax._studies.procedure import Coding, Recipe
+from msmjax._studies.programs import data_seed, draw_paths
 from msmjax.scenarios._base import Scenario, graph_of
 
 # The names under which a statistic reads its groups and its strata.
 GROUP, STRATUM = "group of by", "stratum of strata"
 MOST_CATEGORIES = 20
 _LEAST_PILOT = 2000
+_first_data_sets = Program(draw_paths)
 _OWN_PRESMOOTHERS = ("true_presmoother", "presmoother_family")
 
 
@@ -56,21 +60,29 @@ class Setting:
         return "complete" if self.shapes.truncation is None else "truncated"
 
     @cached_property
-    def pilot(self) -> Histories:
-        """One data set, for what shapes do not show. Drawing it compiles one more program."""
-        return simulate(self.scenario, n=max(self.n, _LEAST_PILOT), seed=self.seed)
+    def pilot(self) -> Paths:
+        """The first data sets, for what shapes do not show. They take one more program."""
+        count, seed = -(-_LEAST_PILOT // self.n), data_seed(self.seed, self.n)
+        return on_host(_first_data_sets(self.scenario, self.n, seed, np.arange(count)))
 
     @cached_property
     def sample(self) -> Sample:
         """One with the covariates as they are drawn, for the shapes of users' statistics."""
-        codes = {x: self.pilot.covariates[x].cat.codes for x in self.scenario.categories}
-        return replace(self.pilot, covariates=self.pilot.covariates.assign(**codes)).sample
+        data = simulate(self.scenario, n=self.n, seed=self.seed)
+        codes = {x: data.covariates[x].cat.codes for x in self.scenario.categories}
+        return replace(data, covariates=data.covariates.assign(**codes)).sample
 
     @cached_property
     def origin(self) -> int | None:
         """The state in which everybody starts, if there is one."""
-        origins = np.unique(first_states(self.pilot.stays)).tolist()
+        origins = np.unique(self.pilot.start).tolist()
         return origins[0] if len(origins) == 1 else None
+
+    @property
+    def time_scale(self) -> float:
+        """The time of the latest first move."""
+        times = self.pilot.times[:, 0]
+        return float(times[np.isfinite(times)].max(initial=1e-300))
 
     def covariate(self, name: Hashable, option: str) -> str:
         if (found := find_column(name, list(self.shapes.covariates))) is None:
@@ -115,7 +127,8 @@ class Setting:
 
     def cluster(self, name: str) -> str:
         name = self.covariate(name, "cluster")
-        if (values := self.pilot.covariates[name]).isna().any() or values.nunique() < 2:
+        values = np.asarray(self.pilot.covariates[name], float)
+        if np.isnan(values).any() or not np.ptp(values, axis=1).any():
             raise DataError(
                 f"cluster: the covariate {name!r} is missing for some subjects, or is the same for "
                 "all. Draw it as the number of each subject's cluster."
