@@ -1,6 +1,6 @@
 """The size of the tests between groups, and the coverage of confidence intervals and bands.
 
-    python -m experiments.error_rates [tests wild quantiles clusters] [--replicates 10000]
+    python -m experiments.error_rates [tests wild quantiles clusters causes] [--replicates 10000]
 
 Every figure comes from `run_study`. The tables are those of docs/error-rates.md.
 """
@@ -91,7 +91,23 @@ def clusters() -> Iterator[Experiment]:
     yield CLUSTERED, methods, ["coverage"]
 
 
-EXPERIMENTS = {run.__name__: run for run in (tests, wild, quantiles, clusters)}
+def causes() -> Iterator[Experiment]:
+    """What lies behind the figures that miss their level."""
+    for kind, shape in ((sc.Markov, 1.5), (sc.SemiMarkov, 1.5), (sc.SemiMarkov, 0.5)):
+        hazards = HAZARDS | {(2, 3): sc.Weibull(shape, 1.2)}
+        process = kind(hazards, censoring=sc.Uniform(0, 5))
+        name = f"2 → 3, {kind.__name__} with shape {shape}"
+        methods = {
+            f"{name}, log-rank": Analysis(msm.compare, by="arm"),
+            f"{name}, robust Cox": Analysis(msm.cox, {"2->3": "arm"}, se="robust"),
+        }
+        yield sc.Trial({"control": process, "treated": process}), methods, ["power"]
+    times = np.linspace(0.2, 1.5, 14)
+    band = Analysis(msm.state_occupation, times=times, band=True, resampling="wild")
+    yield PROCESS, {"Wild band, occupation up to time 1.5": band}, ["band_coverage"]
+
+
+EXPERIMENTS = {run.__name__: run for run in (tests, wild, quantiles, clusters, causes)}
 
 
 def _percentages(shares: pd.Series) -> str:
@@ -112,9 +128,11 @@ def main() -> None:
             table = study.performance()
             if asked.cells:
                 print(study, flush=True)
-            if "horizon" in table:
-                # Nobody starts ill, so the mean times from that state rest on the first few.
+            if name == "wild" and "horizon" in table:
+                # From a later state, Aalen-Johansen itself is biased without the Markov property.
                 table = table[table["horizon"].isna() | (table["from_state"] == 1)]
+            if name == "causes" and "from_state" in table:
+                table = table[table["from_state"] == 2]
             for column, (method, own) in product(columns, table.groupby("method", sort=False)):
                 shares = [_percentages(own[own["n"] == n][column]) for n in SIZES]
                 rows["size" if column == "power" else "coverage"].append([str(method), *shares])

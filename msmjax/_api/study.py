@@ -85,10 +85,10 @@ def _jobs(
     fits = replicates * len(given_values(options)) * max(x.repeats for x in procedures)
     what = setting.scenario, setting.graph, procedures, options
     is_small = plan.has_analyses or n_kept * max(n_cells) <= _KEPT_CELLS_OF_ANALYSES
-    drawn = len(times), setting.sampling != "complete"
+    is_truncated = setting.sampling != "complete"
     kept = replicates if keep else n_kept, keep, keep or is_small
     each = zip(sizes, jobs.capacities(sizes, fits), strict=True)
-    return [Job(*what, n, capacity, *drawn, *kept) for n, capacity in each]
+    return [Job(*what, n, capacity, len(times), is_truncated, *kept) for n, capacity in each]
 
 
 def _values_kept(job: Job, replicates: int) -> int:

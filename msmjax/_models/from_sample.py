@@ -13,9 +13,11 @@ from msmjax._backend.primitives import map_at_once, map_rows, rows, sum_into, up
 from msmjax._base.choices import CoxTies
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
+from msmjax._core.newton import solve
 from msmjax._core.risk import ratio
 from msmjax._core.sample import Sample, Weights
 from msmjax._core.statistic import Curve, FitStatus, Prepared, Statistic, Status, Values, flag
+from msmjax._models.collinearity import reached_by
 from msmjax._models.constant_rates import ConstantRates, RateData, rate_likelihood
 from msmjax._models.cox import CoxRows, fit_cox, score_residuals
 from msmjax._models.cox_prediction import Baselines, Prediction
@@ -141,22 +143,58 @@ class CoxCoefficients(Fitting[CoxData]):
         return self._fitted(data, counts, errors=True)
 
 
-class CoxPredicted(Statistic[Baselines]):
-    """The curves of one prediction for each s, under a model that each replicate refits."""
+def _is_beyond(
+    patients: Float[Array, "patient term"],
+    terms: Float[Array, "stay term"],
+    watched: Bool[Array, " stay"],
+    information: Float[Array, "term term"],
+) -> Bool[Array, " patient"]:
+    """As `Aliasing.beyond`: who lies outside the data in a direction that it says nothing about."""
+    size = xp.abs(xp.where(watched[:, None], terms, 0)).max(axis=0)
+    size = xp.where(size > 0, size, 1)
+    values, directions = xp.linalg.eigh(information / (size[:, None] * size[None]))
+    seen, own = ((x / size[None]) @ directions for x in (terms, patients))
+    low, high = (xp.where(watched[:, None], x, xp.inf).min(axis=0)[None] for x in (seen, -seen))
+    is_flat = values[None] <= 1e-12 * watched.sum()
+    return (is_flat & (xp.maximum(own - low, -high - own) > 1e-5)).any(axis=1)
+
+
+def _undefined(graph: Graph, beyond: Bool[Array, "edge patient"]) -> Bool[Array, "pair patient"]:
+    bears_on = reached_by(graph, np.eye(len(graph.edges), dtype=bool)).T
+    return (bears_on[:, :, None] & beyond[None]).any(axis=1)
+
+
+class CoxPredicted(Statistic[tuple[Baselines, Bool[Array, "pair patient"]]]):
+    """The curves of one prediction for each s, under a model that each replicate refits.
+
+    A value is NaN if it depends on a coefficient that the sample itself does not determine.
+    """
 
     model: CoxCoefficients
     predictions: list[Prediction]
 
-    def prepare(self, sample: Sample) -> Baselines:
-        models, grid = self.model.on_grid(sample)
-        slots = xp.tile(xp.arange(len(grid), dtype=xp.int32), (len(self.model.moves), 1))
-        return Baselines(models, grid, slots)
+    def prepare(self, sample: Sample) -> tuple[Baselines, Array]:
+        def beyond(each: tuple[CoxData, Array]) -> Array:
+            (spells, subject, *_), patients = each
+            at_zero = fit_cox(spells, rows(sample.weight, subject)[:, None], max_steps=0)
+            found = _is_beyond(
+                patients, spells.covariates, spells.watched, at_zero.information[..., 0]
+            )
+            return found & spells.event.any()
 
-    def values(self, data: Baselines, weights: Weights) -> Values:
-        assert isinstance(data.models, CoxData)
-        fitted = data._replace(models=self.predictions[0].regression.hazards(data.models, weights))
+        (models, grid), first = self.model.on_grid(sample), self.predictions[0]
+        slots = xp.tile(xp.arange(len(grid), dtype=xp.int32), (len(self.model.moves), 1))
+        undefined = _undefined(first.graph, map_rows(beyond, (models, first.patients)))
+        return Baselines(models, grid, slots), undefined
+
+    def values(self, data: tuple[Baselines, Array], weights: Weights) -> Values:
+        (baselines, undefined), first = data, self.predictions[0]
+        assert isinstance(baselines.models, CoxData)
+        fitted = baselines._replace(models=first.regression.hazards(baselines.models, weights))
         each = [prediction.values(fitted, weights) for prediction in self.predictions]
-        return Values([curve for one in each for curve in one.curves], each[0].status)
+        masks = xp.tile(undefined, (len(each), len(first.times)))[..., None]
+        curves = zip(masks, (curve for one in each for curve in one.curves), strict=True)
+        return Values([xp.where(mask, xp.nan, curve) for mask, curve in curves], each[0].status)
 
 
 class RateCoefficients(Fitting[_Rows]):
@@ -190,6 +228,8 @@ class RateCoefficients(Fitting[_Rows]):
             inverse = _inverse(information[..., 0], used)
             back = updated(xp.diag(xp.append(1, scale)), np.s_[0, 1:], "set", -centre * scale)
             scores = sum_into(len(counts), own.subject, (terms * slopes).T) * xp.sqrt(counts)
+            collinear = (solve(information, root)[1][:, 0] & used).any(keepdims=True)
+            status |= flag(collinear, FitStatus.CONSTANT_REGRESSOR)
             coefficients = xp.where(used & (status == 0), back @ root[:, 0], xp.nan)
             return coefficients, back @ inverse @ back.T, back @ inverse @ scores.T, status
 
@@ -222,11 +262,17 @@ class RatesPredicted(Fitting[_Rows]):
 
     def with_variance(self, data: _Rows, counts: Weights) -> tuple[Values, list[Curve]]:
         (coefficients, covariance, status), x = self.model.fit(data, counts), self.patients
-        log_rates = xp.where(x == 0, 0, x * coefficients[:, None]).sum(axis=2)
+        # A term that is constant has no coefficient, and matters only to patients who differ in it.
+        is_constant = xp.isnan(coefficients) & ~xp.isnan(coefficients[:, :1])
+        log_rates = (x * xp.where(is_constant, 0, coefficients)[:, None]).sum(axis=2)
+        information = map_at_once(xp.diag, 1.0 * ~is_constant[:, 1:])
+        at_risk = x[..., 1:], data.terms, data.exit_slot > 0, information
+        undefined = _undefined(self.graph, map_at_once(lambda each: _is_beyond(*each), at_risk))
         p, slopes = transition_matrices(self.graph, log_rates, self.lengths, slopes=True)
         of_rates = xp.einsum("epk,ekfl,fpl->efp", x, covariance, x)
         variance = xp.einsum("ehjp,efp,fhjp->hjp", slopes, of_rates, slopes)
         curves, variances = ([y[pair][:, None] for pair in self.graph.pairs] for y in (p, variance))
+        curves = list(xp.where(undefined[..., None], xp.nan, xp.stack(curves)))
         return Values(curves, status), variances
 
     def values(self, data: _Rows, weights: Weights) -> Values:

@@ -33,14 +33,15 @@ def _findings(family: Family, has_analyses: bool) -> list[str]:
             f"{', '.join(family.methods)}: the truth is unknown in {unknown.sum():,} of "
             f"{len(unknown):,} cells, so their bias and coverage are NaN. Give truth= for them."
         )
-    degenerate = "a presmoothing fit fell back in"
+    undefined, degenerate = "undefined at some point in up to", "a presmoothing fit fell back in"
     failed = "one did not converge, and the raw flags were used, in"
     if has_analyses:
+        undefined = "a cell has no estimate in up to"
         degenerate, failed = "a fit was degenerate in", "one did not converge in"
     for outcome in family.outcomes:
         fewest = outcome.totals.of("defined").min(axis=1)
         for name, defined, fits in zip(family.methods, fewest, outcome.totals.fits, strict=True):
-            counts = {"undefined at some point in up to": outcome.replicates - int(defined)}
+            counts = {undefined: outcome.replicates - int(defined)}
             counts |= {degenerate: fits[0], failed: fits[1]}
             if found := [f"{what} {count:,}" for what, count in counts.items() if count]:
                 where = describe({**family.design, "n": outcome.n})
@@ -99,9 +100,9 @@ class Study(Result):
     def estimates(self) -> pd.DataFrame:
         """A row per scenario, method, n, data set and cell. It needs `run_study(keep=True)`.
 
-        The columns after the labels are estimate, std_error, lower, upper and p_value, with NaN for
-        a failed fit. A coefficient's interval is that of the log hazard ratio.
-        `simulate(scenario, n=, seed=, replicate=)` gives back any one data set.
+        The columns after the labels are estimate, std_error, lower, upper and p_value, and the
+        estimate of a failed fit is NaN or infinite. A coefficient's interval is that of the log
+        hazard ratio. `simulate(scenario, n=, seed=, replicate=)` gives back any one data set.
         """
         if not self._keeps_all:
             raise ValueError("The single estimates were not kept. Run the study with keep=True.")
@@ -155,7 +156,8 @@ class Study(Result):
         Methods that give no curves have no rows.
         """
         if not self._curves:
-            raise ValueError(f"Integrating needs at least two values of {self._families[0].axis}.")
+            axis = "time in some curve" if self._has_analyses else self._families[0].axis
+            raise ValueError(f"Integrating needs at least two values of {axis}.")
         return self._integrated.copy()
 
     def oscillation_limits(self) -> pd.DataFrame:
@@ -248,6 +250,10 @@ class Study(Result):
         table, labels = self._shown(self.performance(), where)
         measure = statistic or ("bias" if table["bias"].notna().any() else "power")
         check_choice("statistic", measure, [name for name in MEASURES if name in table])
+        if table[measure].notna().any():
+            # A cell that never has the measure, as a curve has no power, gets no panel.
+            cells = table.groupby([*labels, "method"], dropna=False, observed=True)[measure]
+            table, labels = self._shown(table[cells.transform("count") > 0], {})
         what = table, self.title, measure, labels
         level = self._level_of(table) if "coverage" in measure else self._level
         if kind == "trend":

@@ -165,8 +165,9 @@ def performance(family: Family, scenario: Sequence[Family], order: Sequence[str]
             own = _Part(outcome.totals, method)
             table = measures.measures(own.sums(), outcome.truth, outcome.replicates)
             if family.has_limits:
-                ends = own.kept("lower"), own.kept("upper")
-                table |= measures.bias_eliminated_coverage(*ends, table["mean"])
+                failed = ~np.isfinite(own.kept())
+                lower, upper = (np.where(failed, np.nan, own.kept(x)) for x in ("lower", "upper"))
+                table |= measures.bias_eliminated_coverage(lower, upper, table["mean"])
             for other, place, here, there in () if family.is_test else others:
                 first = _Part(other.outcomes[size].totals, place)
                 pairs = (

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import pickle
 import sys
 import threading
 import traceback
@@ -13,6 +14,7 @@ from concurrent.futures import (
     CancelledError,
     Executor,
     Future,
+    ProcessPoolExecutor,
     wait,
 )
 from contextlib import contextmanager
@@ -177,7 +179,19 @@ def _locally(chunks: Sequence[Portion]) -> Iterator[tuple[Portion, Totals]]:
         cancelled.set()
 
 
+def _refuse_unpicklable(job: Job) -> None:
+    try:
+        pickle.dumps(job)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"The study cannot be sent to other processes: {error}. Define your scenario's and "
+            "your methods' functions with def at the top of a module, or use a Dask client."
+        ) from error
+
+
 def _submitted(chunks: Sequence[Portion], executor: Any) -> Iterator[tuple[Portion, Totals]]:
+    if chunks and isinstance(executor, ProcessPoolExecutor):
+        _refuse_unpicklable(chunks[0][0])
     most_waiting = max(_LEAST_WAITING, 4 * _n_slots(executor))
     pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     waiting: dict[Future, Portion] = {}

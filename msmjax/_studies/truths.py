@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate, pairwise, repeat
 
 import jax
 import numpy as np
@@ -13,12 +12,14 @@ from jaxtyping import Float
 from msmjax._backend.active import Array
 from msmjax._core.graph import Graph
 from msmjax.scenarios._base import Scenario, graph_of
+from msmjax.scenarios._graphs import SemiMarkov
+from msmjax.scenarios._intensities import Intensities
 
 Matrices = Float[np.ndarray, "time from to"]
 Times = Float[np.ndarray, " time"]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
-# The short periods over which hazards are taken as constant: about this many in all.
-_PERIODS = 128
+# The periods over which a hazard is taken, relative to the time, and how far they may disagree.
+_INSTANTS, _AGREEMENT = np.array([1e-10, 1e-9]), 2e-4
 _POINTS_IN_A_SEARCH = 16
 
 
@@ -36,16 +37,6 @@ def known(truth: Callable, shape: tuple, *points: object, **given: object) -> Ar
     if values.shape != shape:
         raise ValueError(f"The scenario's {truth.__name__} has shape {values.shape}, not {shape}.")
     return values
-
-
-def _logarithms(matrices: Float[np.ndarray, "... from to"]) -> Float[np.ndarray, "... from to"]:
-    """Of matrices near the identity, by the series of atanh. SciPy's takes them one at a time."""
-    identity = np.eye(matrices.shape[-1])
-    base = np.linalg.solve(matrices + identity, matrices - identity)
-    series = 0 * base
-    for k in range(79, 0, -2):
-        series = base @ base @ series + 2 / k * identity
-    return base @ series
 
 
 @dataclass(frozen=True)
@@ -83,47 +74,89 @@ class Truths:
         return np.array(areas)
 
     def _accumulated(
-        self, s: float, times: Times, total: Callable[[Matrices], Matrices]
-    ) -> Matrices | None:
-        """`total(steps)` at each time, where a step is the logarithm of P over a short period.
+        self, s: float, times: Times, rate: Callable[[float, Matrices], Array]
+    ) -> Float[np.ndarray, "time ..."] | None:
+        """The integral of `rate(u, hazards)` from s to each time.
 
-        That is the hazard among all who are in a state, also without the Markov property. Its
-        error is then of first order, and is removed by comparing two lengths of the period.
+        A hazard is the slope of P(u, ·) at u, which is that among all who are in a state, also
+        without the Markov property. It is taken over two very short periods. If they disagree, as
+        under a hazard that is all but a jump at the start of a stay, the truth is unknown.
         """
-        ends = np.append(s, times)
-        shares = np.diff(ends) / ((times[-1] - s) or 1)
-        pairs = np.ceil(_PERIODS / 2 * np.sqrt(shares / len(times) + shares**2) + 1).astype(int)
-        inner = [np.linspace(0, 1, 2 * count + 1)[1:] for count in pairs]
-        inner[0] = inner[0] ** 2
-        edges = np.concatenate([[s], *map(np.interp, inner, repeat([0, 1]), pairwise(ends))])
-        if self.probabilities(s, edges[:2]) is None:
+        from scipy.integrate import solve_ivp
+
+        if (start := self.probabilities(s, np.full(2, s))) is None:
             return None
-        later = np.column_stack([edges[1:], np.append(edges[2:], edges[-1])])
-        found = [self._for_many_calls(np.asarray(x), y) for x, y in zip(edges, later, strict=False)]
-        steps = _logarithms(np.array(found))
-        fine, coarse = total(steps[:, 0]), total(steps[::2, 1])
-        return 2 * fine[2 * pairs.cumsum() - 1] - coarse[pairs.cumsum() - 1]
+        length, shape = times[-1] - s, rate(s, start).shape
+
+        def slope(root: float, _: Array) -> Array:
+            # The nodes crowd towards s, where a hazard may be infinite.
+            u = s + length * root**3
+            later = u + _INSTANTS * max(u, 1e-4 * length, 1e-200)
+            moved = np.asarray(self._for_many_calls(np.asarray(u), later)) * (
+                1 - np.eye(len(start[0]))
+            )
+            values = 3 * length * root**2 * rate(u, moved / (later - u)[:, None, None]).ravel()
+            if not np.isfinite(values).all():
+                raise FloatingPointError
+            return values
+
+        roots, steps = np.cbrt((times - s) / (length or 1)), {"first_step": 1e-3, "max_step": 0.04}
+        try:
+            found = solve_ivp(
+                slope, (0, 1), np.zeros(shape).ravel(), t_eval=roots, rtol=1e-6, atol=1e-6, **steps
+            )
+        except FloatingPointError:
+            return None
+        if not found.success:
+            return None
+        short, long = found.y.T.reshape(len(times), *shape).swapaxes(0, 1)
+        return np.where(np.abs(short - long) <= _AGREEMENT * (1 + np.abs(short)), short, np.nan)
+
+    def _too_steep(self, scale: float) -> list[int]:
+        """The states whose hazard is infinite on entering them, if the truth is from a mesh of
+        durations. That gives P(s, t), but can miss its slope by several percent."""
+
+        def has_mesh(node: object) -> bool:
+            return isinstance(node, SemiMarkov | Intensities)
+
+        if not any(map(has_mesh, jax.tree.leaves(self.scenario, is_leaf=has_mesh))):
+            return []
+        # At time 0, a state that nobody is in counts as just entered.
+        periods = scale * np.array([1e-9, 1e-6])
+        if (found := self.probabilities(0, periods)) is None:
+            return []
+        sooner, later = (1 - np.diagonal(found, axis1=1, axis2=2)) / periods[:, None]
+        steep = np.flatnonzero(sooner > 1.01 * later + 1e-5 / scale).tolist()
+        return [state for state in steep if self.graph.origins(state)]
 
     def hazards(self, s: float, times: Times) -> Matrices | None:
         """What Nelson-Aalen estimates."""
-        return self._accumulated(s, times, lambda steps: np.cumsum(steps, axis=0))
+        if (found := self._accumulated(s, times, lambda _, hazards: hazards)) is not None:
+            found[:, self._too_steep(times[-1] or 1)] = np.nan
+        return found
 
     def incidence(self, origin: int, states: Collection[int], times: Times) -> Times | None:
         """The probability of having entered one of `states`."""
-        from scipy.linalg import expm
-
         graph, inside = self.graph, list(states)
         beyond = {j for h in states for j in graph.reachable(h)} - set(states)
         if any(set(graph.reachable(h)) & set(states) for h in beyond):
             # The hazards of those who come back are mixed with the hazards of first entries.
             return None
+        if not beyond:
+            found = self.probabilities(0, times)
+            return None if found is None else found[:, origin, inside].sum(axis=1)
 
-        def stopped(steps: Matrices) -> Matrices:
-            goes_on = ~np.isin(np.arange(graph.size), inside)[:, None]
-            return np.array([*accumulate(expm(np.where(goes_on, steps, 0)), np.matmul)])
+        sources = {h for h, j in graph.edges if j in states and h not in states}
+        if sources.intersection(self._too_steep(times[0] or 1)):
+            return None
 
-        found = self._accumulated(0, times, stopped) if beyond else self.probabilities(0, times)
-        return None if found is None else found[:, origin, inside].sum(axis=1)
+        def flow(u: float, hazards: Matrices) -> Array:
+            shares = np.array(self._for_many_calls(np.zeros(()), np.full(2, u)))[0, origin]
+            shares[inside] = 0
+            there = shares > 1e-12
+            return hazards[:, there][..., inside].sum(axis=2) @ shares[there]
+
+        return self._accumulated(0, times, flow)
 
     def quantile(self, origin: int, states: Collection[int], share: float, near: float) -> float:
         """When the incidence reaches this share; NaN if unknown, or if not by 64 times `near`."""
@@ -136,7 +169,7 @@ class Truths:
             first = int(np.argmax(values >= share))
             low, below = (times[first - 1], values[first - 1]) if first else (low, below)
             high, above = times[first], values[first]
-            # With a margin, since the next grid has another error.
+            # With a margin, since the next integral has another error.
             margin = (high - low) / 2
             times = np.linspace(max(low - margin, low / 2), high + margin, _POINTS_IN_A_SEARCH)
         return float(np.interp(share, [below, above], [low, high]))

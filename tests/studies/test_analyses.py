@@ -144,6 +144,35 @@ def test_an_analysis_and_a_bare_estimator_see_the_same_data_sets():
     close(study.to_frame()["efficiency"], 1)
 
 
+@pytest.mark.parametrize("name", ["prediction", "rates' prediction"])
+def test_a_prediction_that_needs_a_missing_coefficient_has_failed(name):
+    def nobody_ill_has_x(key, n):
+        paths = REGRESSION.draw(key, n)
+        covariates = {"x": paths.covariates["x"] * (paths.states[0] != 1)}
+        return sc.Paths(paths.times, paths.states, censoring=paths.censoring, covariates=covariates)
+
+    plain = CASES[name][1]
+    model = Analysis(plain._function, {"1->3": "x", "2->3": "x"})
+    analysis = model.predict(**plain._predicted)
+    ours = analysed(nobody_ill_has_x, [analysis]).estimates().query("replicate == 3")
+    assert ours["estimate"].isna().sum() == 16
+    close(
+        ours["estimate"], on_one_data_set(nobody_ill_has_x, analysis, 3)["estimate"], 1e-8, nan=True
+    )
+
+
+def test_quantiles_without_errors_and_those_that_are_not_reached():
+    methods = {
+        x: Analysis(msm.time_to_state, state=3, quantiles=0.9, se=x) for x in ("none", "auto")
+    }
+    study = analysed(TRIAL, methods)
+    ours, rows = study.performance(), study.estimates()
+    assert 0 < ours["failed"][0] == ours["failed"][1] < 1
+    theirs = msm.performance(rows, truth=ours["truth"][0])
+    measures = ["bias", "coverage", "bias_eliminated_coverage", "bias_eliminated_coverage_mcse"]
+    close(ours[measures], theirs[measures], nan=True)
+
+
 def test_states_stay_whole_numbers_beside_a_method_that_has_none():
     methods = [Analysis(msm.cox, "x"), Analysis(msm.excess_stay, se="influence")]
     study = analysed(REGRESSION, methods)

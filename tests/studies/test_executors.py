@@ -19,7 +19,7 @@ import msmjax as msm
 from msmjax._cli import main
 from msmjax._studies import executors
 from msmjax._studies.checkpoint import Checkpoint
-from tests.studies.cases import assert_same, python, study
+from tests.studies.cases import SCENARIO, assert_same, python, study
 from tests.studies.test_commands import FILE
 
 BOOTSTRAP = {"s": 100, "times": [400], "n_boot": 63, "chunk_size": 8}
@@ -220,3 +220,9 @@ def test_an_error_of_the_study_itself_passes_as_it_is(monkeypatch):
     monkeypatch.setattr(executors, "run_chunk", fail)
     with ThreadPoolExecutor(1) as pool, pytest.raises(ConnectionError, match=r"^my own$"):
         study(executor=pool)
+
+
+def test_code_that_cannot_reach_other_processes_is_refused():
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as pool, pytest.raises(ValueError, match="with def at"):
+        study(lambda key, n: SCENARIO.draw(key, n), executor=pool)

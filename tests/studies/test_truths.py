@@ -91,3 +91,24 @@ def test_given_values_take_the_place_of_the_scenarios():
     analysis = Analysis(msm.cox, "log(x + 1)")
     close(truth_of(REGRESSION, analysis, [1, np.nan, 2]), [1, 0, 2])
     close(truth_of(REGRESSION, analysis, {"m": 3}), [3, 3, 3])
+
+
+@pytest.mark.parametrize(("shape", "is_known"), [(0.5, True), (0.1, False)])
+def test_a_hazard_that_is_infinite_at_the_start_of_a_stay(shape, is_known):
+    """Those who fall ill and die at once must not pass for direct deaths."""
+    scenario = sc.LatentTimes(illness=sc.Exponential(2), death_after_illness=sc.Weibull(shape))
+    with computing():
+        found = Truths(scenario, {}).incidence(0, [1], TIMES)
+    close(found, 2 / 3 * (1 - np.exp(-3 * TIMES)) if is_known else np.nan, 1e-4, nan=not is_known)
+
+
+@pytest.mark.parametrize("shape", [0.5, 1.5])
+def test_a_mesh_of_durations_gives_the_hazard_unless_it_is_infinite_on_entering(shape):
+    by_quadrature = sc.LatentTimes(death_after_illness=sc.Weibull(shape))
+    on_a_mesh = sc.SemiMarkov({(1, 2): 1, (1, 3): 1, (2, 3): sc.Weibull(shape)})
+    with computing():
+        found, exact = (
+            Truths(x, {}).hazards(0.5, TIMES[1:])[0] for x in (on_a_mesh, by_quadrature)
+        )
+    close(found[0], exact[0], 1e-4)
+    close(found[1, 2], exact[1, 2] if shape > 1 else np.nan, 1e-4, nan=shape < 1)

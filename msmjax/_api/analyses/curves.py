@@ -46,6 +46,7 @@ from msmjax._studies.truths import Truths
 
 # All arguments of a public function but its data, with their defaults.
 Arguments = Mapping[str, Any]
+_TESTS = {"log-rank": "log-rank tests", "gray": "Gray's tests", "curves": "tests of whole curves"}
 
 
 def _estimator(setting: Setting, arguments: Arguments, graph: Graph | None = None) -> Estimator:
@@ -202,7 +203,7 @@ def time_to_state(setting: Setting, arguments: Arguments) -> Planned:
     title = f"times to state {' or '.join(str(setting.scenario.states[j]) for j in states)}"
     cells = listed_cells(Quantiles(states, shares), title, {"quantile": [*shares]}, truth)
     options = quantile_options(Options.of(arguments), weighted=False)
-    if options.se != "plug-in":
+    if options.se == "bootstrap":
         return with_options(setting, cells, None, options)
     # Here `ci` transforms the curve, and not the time.
     return with_options(setting, cells, None, replace(options, se=None, ci="auto"))._replace(
@@ -263,7 +264,7 @@ def compare(setting: Setting, arguments: Arguments) -> Planned:
         asked |= {"strata": STRATUM, "n_strata": len(codings[STRATUM].levels)}
     about = setting.scenario.states, setting.graph, setting.sampling, len(codings[GROUP].levels)
     test, labels = comparison_of(*about, by=GROUP, **asked)
-    cells = listed_cells(test, f"{arguments['test']} tests", labels)
+    cells = listed_cells(test, _TESTS[arguments["test"]], labels)
     cells = replace(cells, size=2 * cells.size, passes=test.n_groups)
     options = Options(se=None, level=setting.level, seed=arguments["seed"] or 0)
     if test.null == "resampled":

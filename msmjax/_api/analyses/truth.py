@@ -53,9 +53,11 @@ def as_cells(truth: Truth, method: str, size: int) -> Float[np.ndarray, " cell"]
         values = np.asarray(np.nan if truth is None else truth, float).ravel()
     except (TypeError, ValueError):
         raise ValueError(f"truth for method {method!r} must be numbers, not {truth!r}.") from None
-    if len(values) not in (1, size) or np.isinf(values).any():
+    if np.isinf(values).any():
+        raise ValueError(f"truth for method {method!r} is infinite. Use NaN for an unknown value.")
+    if len(values) not in (1, size):
         raise ValueError(
             f"truth has {len(values)} values for method {method!r}, which has {size} cells. Give "
-            "one finite number, or one for each row of its frame, with NaN for an unknown one."
+            "one number, or one for each row of its frame, with NaN for an unknown one."
         )
     return np.broadcast_to(values, size)
