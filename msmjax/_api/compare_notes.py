@@ -51,6 +51,12 @@ def on_tests(data: Histories, statistic: GroupComparison, tests: pd.DataFrame) -
             notes += warned(
                 f"The test of {text} leaves out {counted(subjects, 'subject')} first seen there."
             )
+    moves = zip(names, getattr(statistic, "moves", ()), strict=False)
+    if later := [text for text, (source, _) in moves if data.graph.origins(source)]:
+        notes.append(
+            f"The test of {listed(later)} needs the Markov property. If the time spent in the "
+            "state matters, use cox with se='robust'."
+        )
     if untested := [text for text, p in zip(names, tests["p_value"], strict=True) if np.isnan(p)]:
         notes += warned(
             f"There is no test of {listed(untested)}: too few events are seen while two or more "

@@ -421,3 +421,9 @@ for test in ("log-rank", "gray"):
 assert not {"jax", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_later_move_is_said_to_need_the_markov_property():
+    heart = msm.datasets.heart()
+    assert "The test of 2 → 3 needs the Markov" in repr(msm.compare(heart, by="surgery"))
+    assert "Markov" not in repr(msm.compare(heart, by="surgery", state=3))
