@@ -22,7 +22,8 @@ from pathlib import Path
 from typing import Any
 
 from msmjax._backend.threads import in_threads, n_workers
-from msmjax._studies.job import Job, run_chunk
+from msmjax._studies.batch import run_chunk
+from msmjax._studies.job import Job
 from msmjax._studies.totals import Totals
 
 Portion = tuple[Job, range]

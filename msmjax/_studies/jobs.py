@@ -13,9 +13,10 @@ from msmjax._backend.active import computing
 from msmjax._backend.module import Tree
 from msmjax._backend.threads import with_progress
 from msmjax._inference.options import Options
+from msmjax._studies.batch import run_chunk
 from msmjax._studies.checkpoint import Checkpoint, Describer
 from msmjax._studies.executors import losses_explained, run_chunks, split
-from msmjax._studies.job import Job, run_chunk
+from msmjax._studies.job import Job
 from msmjax._studies.programs import data_seed, draw_one
 from msmjax._studies.totals import Totals
 
