@@ -15,6 +15,7 @@ Array: TypeAlias = np.ndarray
 
 Chosen = Literal["numpy", "jax"]
 _active: ContextVar[Chosen] = ContextVar("backend", default="jax")
+_pretended: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
 def active_backend() -> Chosen:
@@ -25,13 +26,30 @@ def on_numpy() -> bool:
     return _active.get() == "numpy"
 
 
-def on_xla_cpu() -> bool:
-    """Where the shortcuts that are written for XLA's CPU compiler apply."""
-    if on_numpy():
-        return False
+def _platform() -> str:
     import jax
 
-    return jax.default_backend() == "cpu"
+    return _pretended.get() or jax.default_backend()
+
+
+def on_xla_cpu() -> bool:
+    """Where the shortcuts that are written for XLA's CPU compiler apply."""
+    return not on_numpy() and _platform() == "cpu"
+
+
+def on_accelerator() -> bool:
+    """Where replicates and simulated data sets stay on the devices, and only summaries leave."""
+    return not on_numpy() and _platform() != "cpu"
+
+
+@contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Table-level functions take an accelerator's path and forms, on whatever devices there are."""
+    token = _pretended.set("cuda")
+    try:
+        yield
+    finally:
+        _pretended.reset(token)
 
 
 @cache
@@ -54,7 +72,7 @@ def computing(backend: Chosen = "jax") -> Iterator[None]:
         else:
             import jax
 
-            with jax.enable_x64(True), known_platform()(jax.default_backend()):
+            with jax.enable_x64(True), known_platform()(_platform()):
                 yield
     finally:
         _active.reset(token)

@@ -5,6 +5,8 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -15,6 +17,7 @@ from msmjax._backend.module import Tree, tree_map
 from msmjax._backend.primitives import Output
 
 Item = TypeVar("Item")
+_DIRECTIONS = ("host_to_device", "device_to_device", "device_to_host")
 
 
 def n_cores() -> int:
@@ -40,14 +43,26 @@ def keep_freed_memory() -> None:
     np.empty(31 << 20, np.uint8)
 
 
+def _transfer_guards() -> list[tuple[Callable, str]]:
+    """Those of this thread, each with the function that sets it. JAX starts a thread without."""
+    if on_numpy():
+        return []
+    import jax
+
+    levels = {x: getattr(jax.config, f"jax_transfer_guard_{x}") for x in _DIRECTIONS}
+    return [(getattr(jax, f"transfer_guard_{x}"), level) for x, level in levels.items() if level]
+
+
 def in_threads(
     work: Callable[[Item], Output], items: Sequence[Item], *, workers: int | None = None
 ) -> Iterator[Output]:
-    """`work(item)` for each item in order, on the caller's back end, with few results waiting."""
-    backend = active_backend()
+    """`work(item)` for each item in order, with the caller's settings, and few results waiting."""
+    backend, guards = active_backend(), _transfer_guards()
 
     def task(item: Item) -> Output:
-        with computing(backend):
+        with computing(backend), ExitStack() as stack:
+            for guard, level in guards:
+                stack.enter_context(guard(level))
             return work(item)
 
     keep_freed_memory()
@@ -59,7 +74,7 @@ def in_threads(
     waiting: deque[Future[Output]] = deque()
     try:
         for item in items:
-            waiting.append(pool.submit(task, item))
+            waiting.append(pool.submit(copy_context().run, task, item))
             if len(waiting) > 4 * workers:
                 yield waiting.popleft().result()
         while waiting:
