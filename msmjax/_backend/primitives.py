@@ -24,6 +24,8 @@ Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable)
 # The step of a five-point difference, at which its error is about 1e-12 for values near 1.
 _STEP = 1e-3
+# From this many columns on, NumPy sums them faster all at once than one by one.
+_WIDE = 16
 
 
 def rows(table: Array, index: Int[Array, "..."]) -> Array:
@@ -43,9 +45,14 @@ def sum_into(size: int, index: Int[Array, " row"], values: Array) -> Array:
     shape = (size, *values.shape[1:])
     if not on_numpy():
         return _indexed(xp.zeros(shape, values.dtype), index).add(values, **_UNCHECKED)
-    columns = values.reshape(len(values), math.prod(shape[1:])).T
-    totals = [np.bincount(index, column, size) for column in columns]
-    return np.array(totals, values.dtype).T.reshape(shape)
+    width = math.prod(shape[1:])
+    columns = values.reshape(len(values), width)
+    if width < _WIDE:
+        totals = [np.bincount(index, column, size) for column in columns.T]
+        return np.array(totals, values.dtype).T.reshape(shape)
+    cells = index[:, None].astype(np.intp) * width + np.arange(width)
+    flat = np.bincount(cells.ravel(), columns.ravel(), size * width)
+    return flat.astype(values.dtype, copy=False).reshape(shape)
 
 
 def updated(
