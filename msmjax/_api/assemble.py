@@ -1,6 +1,6 @@
 """From what the engine gives to a result: its frame, its chart, and what the user should know."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from msmjax._api.engine import Part, run
 from msmjax._api.estimand import Estimand
 from msmjax._api.joint import Positions, Rerun
-from msmjax._backend.module import tree_map
 from msmjax._base.choices import Scale
 from msmjax._base.errors import FitWarning, MsmWarning, RangeWarning, UndefinedWarning, warn
 from msmjax._core.statistic import FitStatus
@@ -65,7 +64,7 @@ def warn_of_trouble(
 
     estimate, status, n_boot = result.columns["estimate"], result.status, len(result.status) - 1
     missing = np.isnan(estimate)
-    absent = missing.all(axis=1)
+    absent = missing.all(axis=1) if (n_missing := np.count_nonzero(missing)) else missing[:, 0]
     negative_weights = (
         " Negative local-linear weights can cause this: use a larger bandwidth, or "
         "local_linear=False."
@@ -74,7 +73,7 @@ def warn_of_trouble(
     )
     if absent.any() and (why := why_undefined(np.flatnonzero(absent).tolist())):
         note(f"{why}, so the table leaves out those rows.{negative_weights}", UndefinedWarning)
-    if gaps := int(missing[~absent].sum()):
+    if gaps := n_missing - np.count_nonzero(absent) * missing.shape[1]:
         text = f"{gaps:,} values are undefined (NaN): no data informs them."
         note(text + negative_weights, UndefinedWarning)
     if result.undefined_replicates:
@@ -93,7 +92,7 @@ def warn_of_trouble(
             f"{describe_status(met)}.",
             FitWarning if is_alarming(fallbacks, n_boot, met) and not status[0] else None,
         )
-    if scale == "probability" and (outside := int(((estimate < 0) | (estimate > 1)).sum())):
+    if scale == "probability" and (outside := np.count_nonzero((estimate < 0) | (estimate > 1))):
         note(
             f"{outside:,} estimates lie outside [0, 1] (from {np.nanmin(estimate):.3g} to "
             f"{np.nanmax(estimate):.3g}). They are the formula's raw values.{negative_weights}",
@@ -102,9 +101,15 @@ def warn_of_trouble(
     return notes
 
 
-def _column(values: Sequence[Hashable], index: np.ndarray) -> ArrayLike:
-    """`values[index]`, in the dtype that pandas gives these labels."""
-    return pd.Series(list(values)).array.take(index)
+def _column(values: Sequence[Hashable], spread: Callable[[np.ndarray], np.ndarray]) -> ArrayLike:
+    """The labels as `spread` repeats them, in the dtype that pandas gives them."""
+    if {*map(type, values)} in ({int}, {float}) and (plain := np.array(values)).dtype.kind in "if":
+        return spread(plain)
+    return pd.Series(list(values)).array.take(spread(np.arange(len(values))))
+
+
+def _joined(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces) if pieces[1:] else pieces[0]
 
 
 def _frame(
@@ -112,28 +117,45 @@ def _frame(
 ) -> tuple[pd.DataFrame, tuple[Positions, Positions, Positions]]:
     """Rows by part, then point, then curve; and each row's part, curve and number of its point."""
     pieces: list[dict[str, np.ndarray]] = []
+    curves: list[Positions] = []
     risk_sets: dict[Hashable, np.ndarray | None] = {}
-    for number, (part, result) in enumerate(zip(parts, results, strict=True)):
-        undefined = np.isnan(result.columns["estimate"]).all(axis=1)
-        kept = np.flatnonzero(~(undefined & estimand.omits_undefined))
+    for part, result in zip(parts, results, strict=True):
+        omitted = np.isnan(result.columns["estimate"][:, 0]) & estimand.omits_undefined
+        omitted[omitted] = np.isnan(result.columns["estimate"][omitted]).all(axis=1)
+        curves.append(np.flatnonzero(~omitted))
         tables = dict(result.columns)
         if part.family not in risk_sets:
             risk_sets[part.family] = estimand.at_risk(part.cohort, part.points)
         if (at_risk := risk_sets[part.family]) is not None:
             tables["at_risk"] = at_risk
-        point, curve = np.repeat(part.points, len(kept)), np.tile(kept, len(part.points))
-        piece = {"part": np.full(len(point), number), "point": point, "curve": curve}
-        piece["place"] = np.repeat(np.arange(len(part.points), dtype=np.int32), len(kept))
-        pieces.append(piece | {name: table[kept].T.ravel() for name, table in tables.items()})
-    whole = tree_map(lambda *each: np.concatenate(each), *pieces) if pieces[1:] else pieces[0]
-    part_of_row, point, curve = (whole.pop(name) for name in ("part", "point", "curve"))
-    columns = {k: _column([part.labels[k] for part in parts], part_of_row) for k in parts[0].labels}
-    columns |= estimand.point_labels(point)
-    columns |= {name: _column(labels, curve) for name, labels in estimand.curves.items()}
-    origins = part_of_row, curve, whole.pop("place")
+        kept = curves[-1] if omitted.any() else slice(None)
+        pieces.append({name: table[kept].T.ravel() for name, table in tables.items()})
+    shapes = [(len(part.points), kept) for part, kept in zip(parts, curves, strict=True)]
+
+    def by_part(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, [n_points * len(kept) for n_points, kept in shapes])
+
+    def by_curve(values: np.ndarray) -> np.ndarray:
+        return _joined([_tiled(values[kept], n_points) for n_points, kept in shapes])
+
+    def by_point(each: Iterable[np.ndarray]) -> np.ndarray:
+        return _joined([np.repeat(x, len(kept)) for x, kept in zip(each, curves, strict=True)])
+
+    columns = {k: _column([part.labels[k] for part in parts], by_part) for k in parts[0].labels}
+    columns |= estimand.point_labels(by_point(part.points for part in parts))
+    columns |= {name: _column(labels, by_curve) for name, labels in estimand.curves.items()}
+    whole = {name: _joined([piece[name] for piece in pieces]) for name in pieces[0]}
     if parts[0].cohorts[1:]:
         whole["p_value"] = p_values(whole["estimate"], whole["std_error"])
+    numbers = partial(np.arange, dtype=np.int32)
+    places = by_point(numbers(n_points) for n_points, _ in shapes)
+    origins = by_part(numbers(len(parts))), by_curve(numbers(estimand.n_curves)), places
     return pd.DataFrame(columns | whole, copy=False), origins
+
+
+def _tiled(values: np.ndarray, times: int) -> np.ndarray:
+    """`np.tile`, which is slow for a few values."""
+    return np.tile(np.tile(values, 64), -(-times // 64))[: times * len(values)]
 
 
 def _follow_up(estimand: Estimand, parts: Sequence[Part]) -> dict[tuple, float]:

@@ -8,7 +8,7 @@ from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._data.histories import Histories
 from msmjax._data.options import spelled
 from msmjax._data.people import Mask, has_weight, how_many, watched_from
-from msmjax._data.stays import CENSORED, closes, first_states, opens, state_after
+from msmjax._data.stays import CENSORED, closes, first_states, is_among, opens, state_after
 from msmjax._estimators.base import NO_CHANGING_WEIGHTS, Estimator
 from msmjax._inference.cohort import Labels
 from msmjax._inference.groups import within
@@ -35,7 +35,7 @@ def with_no_way_out(data: Histories, among: Mask | bool = True, where: str = "")
     if not data.graph.absorbing:
         return []
     source = first_states(data.stays)
-    stuck = np.isin(source, data.graph.absorbing) & among
+    stuck = is_among(source, data.graph.absorbing) & among
     if not (subjects := how_many(data, stuck)):
         return []
     states = listed([data.states[h] for h in np.unique(source[stuck])])
@@ -114,8 +114,7 @@ def refuse_changing_weights(data: Histories, what: str) -> None:
 
 def check_followed(data: Histories, s: float, where: Labels) -> list[str]:
     """A Markov estimator takes a state in which nobody is at risk to have no way out."""
-    stays = data.stays
-    followed = np.bincount(stays.source[stays.exit > s], minlength=len(data.states))
+    followed = {h: x.exit_slot[0] > 0 and x.exit.max() > s for h, x in data.ranked.stays.items()}
     if empty := [data.states[h] for h in data.graph.transient if not followed[h]]:
         return warned(
             f"Nobody is followed in state {listed(empty)} after time {max(s, 0):g}{within(where)}. "

@@ -128,7 +128,7 @@ class TimeCurves(Estimand):
         if self.times is not None:
             return self.times
         jumps = self._jumps(cohort)
-        later = jumps[jumps > s * WITHIN_ROUNDING]
+        later = _after(jumps, s)
         return later if len(later) else np.array([end])
 
     def statistic(self, s: Array, times: Instants) -> Statistic:
@@ -141,7 +141,7 @@ class TimeCurves(Estimand):
     def interval(self, cohort: Cohort, s: float, points: Instants) -> tuple[Array, Instants]:
         # Room for the jumps before s too, so that another s needs no other program.
         jumps = self._jumps(cohort) if self.times is None else np.zeros(0)
-        all_at_once = len(points) >= (jumps > s * WITHIN_ROUNDING).sum()
+        all_at_once = len(points) >= len(_after(jumps, s))
         return cohort.interval(s, points, room=len(jumps) * all_at_once)
 
     def at_risk(self, cohort: Cohort, points: Instants) -> np.ndarray | None:
@@ -159,6 +159,10 @@ class TimeCurves(Estimand):
         if unoccupied == states or sample.sampling != "complete":
             return f"nobody is observed in state {listed(self.labels(states))} at s"
         return f"the estimated share in state {listed(self.labels(states))} at s is not positive"
+
+
+def _after(jumps: Instants, s: float) -> Instants:
+    return jumps[np.searchsorted(jumps, s * WITHIN_ROUNDING, side="right") :]
 
 
 def is_landmark(estimator: Estimator) -> bool:

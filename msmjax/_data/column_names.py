@@ -5,6 +5,7 @@ import re
 from msmjax._data.header import folded
 from msmjax._data.spellings import DEATH, ENDPOINTS, EVENTS, OVERALL_SURVIVAL
 
+_WORD, _CAPITAL = re.compile(r"[^\W_]+"), re.compile(r"(?<=[a-z])(?=[A-Z])")
 _ID = re.compile(
     r"(?:.* )?(?:id|barcode)|u?subjid|p?id|(?:subject|subj|patient|pat|pt|person|case|record)"
     r" ?(?:id|nr|no|num|number)?"
@@ -37,7 +38,7 @@ _DURATIONS = frozenset(
 
 def words(name: object) -> list[str]:
     """'OS_Time', 'os.time' and 'osTime' all give os and time."""
-    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))))
+    return _WORD.findall(folded(_CAPITAL.sub(" ", str(name))))
 
 
 def suggests_id(name: object) -> bool:

@@ -79,6 +79,8 @@ class ReadingOptions:
 
     def updated(self, changes: Mapping[str, Any]) -> "ReadingOptions":
         """With these changes. A mapping, such as `columns`, is added to the one that is there."""
+        if not changes:
+            return self
         joined = {
             name: {**old, **new}
             for name, new in changes.items()

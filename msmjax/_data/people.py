@@ -21,8 +21,11 @@ def people_of(data: Histories) -> Float[np.ndarray, " subject"]:
 
 def how_many(data: Histories, subjects: Mask | Int[np.ndarray, " item"] | None = None) -> int:
     """The people in all, under a mask or at some positions, each with its count."""
-    people = people_of(data)
-    return int((people if subjects is None else people[subjects]).sum())
+    if data.count is not None:
+        return int((data.count if subjects is None else data.count[subjects]).sum())
+    if subjects is None:
+        return len(data)
+    return int(np.count_nonzero(subjects)) if subjects.dtype == bool else subjects.size
 
 
 def has_weight(data: Histories) -> Mask:

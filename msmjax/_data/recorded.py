@@ -65,7 +65,7 @@ class RecordedHistories:
     def instant_moves(self) -> int:
         """The number of subjects with two moves at one instant, which `stays` makes one jump."""
         repeated = earlier_moves_at_instant(self.records) > 0
-        return len(np.unique(self.records.subject[repeated]))
+        return len(np.unique(self.records.subject[repeated])) if repeated.any() else 0
 
     @cached_property
     def graph(self) -> Graph:

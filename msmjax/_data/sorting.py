@@ -20,7 +20,7 @@ def sort_histories(data: RecordedHistories) -> Sample:
         # A jump has the weight of the period that it ends.
         periods, kept = single_jumps(data.records)
         period_weight = data.record_weight[kept]
-    start = stays.entry[opens(stays.subject)]
+    start = stays.entry.compress(opens(stays.subject))
     recruited = start if data.truncation is None else np.maximum(start, data.truncation)
     late: Sampling = "delayed" if start.any() else "truncated"
     sampling: Sampling = late if recruited.any() else "complete"
@@ -56,8 +56,9 @@ def _by_state(
 ) -> dict[int, list[np.ndarray]]:
     """For each transient state, the columns of its `StateStays` and then its part of `more`."""
     first = opens(stays.subject)
-    entry_slot, last = np.roll(exit_slot, 1), closes(first)
-    entry_slot[first] = start_slot
+    entry_slot, last = np.empty_like(exit_slot), closes(first)
+    entry_slot[1:] = exit_slot[:-1]
+    entry_slot[np.flatnonzero(first)] = start_slot
 
     def columns_of(state: int) -> list[np.ndarray]:
         here = np.flatnonzero(stays.source == state)

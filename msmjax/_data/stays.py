@@ -39,15 +39,16 @@ def by_subject(parts: Sequence[Stays]) -> Stays:
 
 def opens(group: np.ndarray) -> Bool[np.ndarray, " item"]:
     """Which items are the first of a run of equal values."""
-    first = np.ones(len(group), bool)
+    first = np.empty(len(group), bool)
+    first[:1] = True
     np.not_equal(group[1:], group[:-1], out=first[1:])
     return first
 
 
 def closes(first: Bool[np.ndarray, " item"]) -> Bool[np.ndarray, " item"]:
     """Which items are the last of their run, given which are the first."""
-    last = np.ones_like(first)
-    last[:-1] = first[1:]
+    last = np.empty_like(first)
+    last[:-1], last[-1:] = first[1:], True
     return last
 
 
@@ -56,7 +57,7 @@ def state_after(stays: Stays) -> Int[np.ndarray, " stay"]:
 
 
 def first_states(stays: Stays) -> Int[np.ndarray, " subject"]:
-    return stays.source[opens(stays.subject)]
+    return stays.source.compress(opens(stays.subject))
 
 
 def once_in(stays: Stays, states: Sequence[int]) -> Bool[np.ndarray, " stay"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, computing
-from msmjax._backend.module import tree_map
+from msmjax._backend.module import tree_map, with_fields
 from msmjax._backend.sizes import padded, reserve
 from msmjax._backend.streams import mixed, seed_words
 from msmjax._base.tolerances import WITHIN_ROUNDING
@@ -38,14 +38,19 @@ def canonical_order(data: Histories, tie_breakers: Sequence = ()) -> Int[np.ndar
     The key is the first exit, which keeps memory access local, then a hash of the ranks.
     """
     sample = data.ranked
-    digest = mixed(sample.recruited_slot.astype(np.uint64))
+    digest = sample.recruited_slot.astype(np.uint64)
+    if sample.sampling != "complete":
+        digest = mixed(digest)
     first_exit = np.full(len(data), sample.n_slots, np.int32)
     for state, stays in sample.stays.items():
+        # A state without stays has one row of padding.
+        if not stays.exit_slot[0]:
+            continue
         move = stays.ending.astype(np.uint64) << 16 | np.uint64(state + 1)
         span = stays.entry_slot.astype(np.uint64) << 32 | stays.exit_slot.astype(np.uint64)
-        real = stays.exit_slot > 0
-        np.add.at(digest, stays.subject, mixed(mixed(span) + move) * real)
-        np.minimum.at(first_exit, stays.subject[real], stays.exit_slot[real])
+        subject = stays.subject.astype(np.intp)
+        np.add.at(digest, subject, mixed(mixed(span) + move))
+        np.minimum.at(first_exit, subject, stays.exit_slot)
     for periods in (sample.weighted_periods or {}).values():
         change = mixed(mixed(periods.exit_slot.astype(np.uint64)) + periods.weight.view(np.uint64))
         np.add.at(digest, periods.subject, change * (periods.exit_slot > 0))
@@ -70,6 +75,8 @@ class Cohort:
     # That of the kernel, with `given`.
     bandwidth: float = np.nan
     clusters: Clusters | None = None
+    # The slots and the times of `jump_times`, by its argument.
+    _jumps: dict[bool, tuple[Array, Instants]] = field(default_factory=dict, init=False)
 
     @cached_property
     def order(self) -> Int[np.ndarray, " subject"]:
@@ -79,7 +86,7 @@ class Cohort:
     def position(self) -> Int[np.ndarray, " subject"]:
         """Where each subject of `data` is."""
         position = np.empty(len(self.data), np.int32)
-        position[self.order] = np.arange(len(self.data))
+        position[self.order] = np.arange(len(self.data), dtype=np.int32)
         return position
 
     @cached_property
@@ -103,16 +110,16 @@ class Cohort:
 
     def arranged(self, values: Array) -> Array:
         """One value per subject of `data`, in the order and at the size of the resampler."""
-        return padded(values[self.order], len(self.resampler.count))
+        return _taken(values, self.order, len(self.resampler.count))
 
     @cached_property
     def sample(self) -> Sample:
         whole, (_, n_slots, *capacities) = self.data.ranked, self._room
 
         def by_subject(stays: Block, capacity: int) -> Block:
-            stays = replace(stays, subject=self.position[stays.subject])
+            stays = with_fields(stays, subject=self.position.take(stays.subject))
             rows = _rows_by_subject(stays.subject, len(self.data))
-            return tree_map(lambda column: padded(column[rows], capacity), stays)
+            return tree_map(lambda column: _taken(column, rows, capacity), stays)
 
         def by_state(blocks: dict[int, Block]) -> dict[int, Block]:
             return {h: by_subject(blocks[h], n) for h, n in zip(blocks, capacities, strict=True)}
@@ -143,10 +150,19 @@ class Cohort:
     def grid(self) -> Instants:
         return self.data.ranked.grid
 
+    def _next_slots(self, times: Array) -> Int[np.ndarray, " time"]:
+        """The first slot at or after each time. A stretch of the jumps needs no search."""
+        for slots, jumps in self._jumps.values() if times.ndim == 1 and times.size else ():
+            first = np.searchsorted(jumps, times[0])
+            if np.array_equal(jumps[first : first + len(times)], times):
+                return slots[first : first + len(times)]
+        return np.searchsorted(self.grid, times)
+
     def snapped(self, times: ArrayLike) -> Instants:
         """A time that misses an observed one by rounding counts as that one."""
-        following = self.grid[np.minimum(np.searchsorted(self.grid, times), len(self.grid) - 1)]
-        is_near = (times < following) & (following <= np.multiply(times, WITHIN_ROUNDING))
+        times = np.asarray(times)
+        following = self.grid.take(self._next_slots(times), mode="clip")
+        is_near = (times < following) & (following <= times * WITHIN_ROUNDING)
         return np.where(is_near, following, times)
 
     def slots(self, times: ArrayLike) -> Int[np.ndarray, " time"]:
@@ -156,40 +172,59 @@ class Cohort:
         """s, and the times padded to at least `room` by repeating the last."""
         slack, least = (1100, 512) if room else (400, 32)
         (capacity,) = reserve("times", [max(len(times), room)], slack=slack, least=least)
-        return self.snapped(s), self.snapped(padded(times, capacity, times[-1]))
+        times = self.snapped(times)
+        return self.snapped(s), padded(times, capacity, times[-1])
 
     def jump_times(self, *, moves_only: bool) -> Instants:
-        if not moves_only:
-            return self.grid[1:]
-        moved = np.zeros(len(self.grid), bool)
-        for stays in self.data.ranked.stays.values():
-            moved[stays.exit_slot[stays.ending > 0]] = True
-        return self.grid[moved]
+        if moves_only not in self._jumps:
+            jumps = np.full(len(self.grid), not moves_only)
+            for stays in self.data.ranked.stays.values() if moves_only else ():
+                # Censorings mark slot 0, which is no time.
+                jumps[np.multiply(stays.exit_slot, stays.ending > 0, dtype=np.intp)] = True
+            jumps[0] = False
+            slots = np.flatnonzero(jumps)
+            self._jumps[moves_only] = slots, self.grid[slots]
+        return self._jumps[moves_only][1]
 
     @cached_property
     def _risk_sets(self) -> dict[int, Int[np.ndarray, " slot"]]:
-        sample = self.data.ranked
-        size, sets = len(self.grid) + 1, {}
+        sample, count, sets = self.data.ranked, self.data.count, {}
+        size = len(self.grid)
         for state, stays in sample.stays.items():
-            since = np.maximum(stays.entry_slot, sample.recruited_slot[stays.subject])
-            people = (since < stays.exit_slot) * (
-                1 if self.data.count is None else self.data.count[stays.subject]
-            )
-            net = np.bincount(stays.exit_slot, people, size) - np.bincount(since, people, size)
-            sets[state] = np.cumsum(net[::-1])[::-1].round().astype(np.int64)
+            since = stays.entry_slot
+            if sample.sampling != "complete":
+                since = sample.recruited_slot[stays.subject].clip(since, stays.exit_slot)
+            people = None if count is None else count[stays.subject]
+            net = np.bincount(since, people, size) - np.bincount(stays.exit_slot, people, size)
+            sets[state] = np.zeros(size + 1, np.int64)
+            np.cumsum(net, dtype=np.int64, out=sets[state][1:])
         return sets
 
     def at_risk(self, states: Sequence[int], times: Instants) -> Int[np.ndarray, "state time"]:
         """The people under observation in each state just before each time."""
-        slots = self.slots(times)
-        ahead = slots + (self.grid[slots] < times / WITHIN_ROUNDING)
-        nobody = np.zeros(len(self.grid) + 1, np.int64)
-        return np.array([self._risk_sets.get(state, nobody)[ahead] for state in states])
+        ahead = self._next_slots(times)
+        # A time that passes an observed one by rounding counts as that one.
+        passed = self.grid[ahead - 1] >= times / WITHIN_ROUNDING
+        if passed.any():
+            ahead = np.where(passed, self.slots(times), ahead)
+        sizes = {state: self._risk_sets[state][ahead] for state in self._risk_sets.keys() & states}
+        table = np.empty((len(times), len(states)), np.int64).T
+        for row, state in zip(table, states, strict=True):
+            row[:] = sizes.get(state, 0)
+        return table
+
+
+def _taken(values: Array, rows: Int[np.ndarray, " row"], capacity: int) -> Array:
+    """`values[rows]`, padded with zeros."""
+    result = np.empty((capacity, *values.shape[1:]), values.dtype)
+    values.take(rows, axis=0, out=result[: len(rows)], mode="clip")
+    result[len(rows) :] = 0
+    return result
 
 
 def _rows_by_subject(subject: Int[np.ndarray, " stay"], n_subjects: int) -> Array:
     """A stable argsort, which needs no sorting while nobody has two stays in the state."""
     row = np.full(n_subjects, -1)
-    row[subject] = np.arange(len(subject))
-    rows = row[row >= 0]
+    row[subject.astype(np.intp)] = np.arange(len(subject))
+    rows = row.compress(row >= 0)
     return rows if len(rows) == len(subject) else np.argsort(subject, kind="stable")

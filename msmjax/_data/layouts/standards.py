@@ -36,6 +36,9 @@ def standard_of(header: Header) -> Standard | None:
     def name(*roles: str) -> Hashable | None:
         return next((header.names[header.position(x)] for x in roles if header.has(x)), None)
 
+    endpoints = [x for x in ENDPOINTS if header.has(f"{x}_months") and header.has(f"{x}_status")]
+    if not (endpoints or any(map(header.has, ("aval", "_t", "j.01")))):
+        return None
     subject = name("id") or next(filter(suggests_id, header.names), None)
     if header.has("aval") and header.has("cnsr"):
         subject, codes = name("usubjid", "subjid") or subject, {name("cnsr"): [0]}
@@ -48,9 +51,7 @@ def standard_of(header: Header) -> Standard | None:
         return Standard(
             _STSET, {"id": subject, "tstart": name("_t0"), "tstop": "_t", "event": "_d"}
         )
-    if endpoints := [
-        x for x in ENDPOINTS if header.has(f"{x}_months") and header.has(f"{x}_status")
-    ]:
+    if endpoints:
         times = {f"{x.upper()}_time": name(f"{x}_months") for x in endpoints}
         return Standard("cBioPortal's clinical data", {"id": name("patient_id") or subject} | times)
     if header.has("j.01") and subject is not None and not header.has("id"):
