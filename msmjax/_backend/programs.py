@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Generic, ParamSpec
 
 import numpy as np
 
-from msmjax._backend.active import on_numpy, on_xla_cpu
+from msmjax._backend.active import on_numpy
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import Output
 
@@ -48,7 +48,7 @@ class Program(Generic[Inputs, Output]):
             return self.__wrapped__(*arguments, **keywords)
         import jax
 
-        options = self._options if on_xla_cpu() else {}
+        options = self._options if jax.default_backend() == "cpu" else {}
         if self._compiled is None:
             self._compiled = jax.jit(self._unpacking(), compiler_options=dict(options) or None)
         leaves, structure = jax.tree.flatten((arguments, keywords))
