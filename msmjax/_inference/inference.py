@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from jaxtyping import Float
 
-from msmjax._backend.active import on_xla_cpu
+from msmjax._backend.active import computing, on_accelerator, on_xla_cpu
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
 from msmjax._core.statistic import Status
@@ -15,7 +15,8 @@ from msmjax._inference.fast.influence_table import tabled
 from msmjax._inference.influence import contrast_moments
 from msmjax._inference.intervals import Inference, with_intervals
 from msmjax._inference.options import Options
-from msmjax._inference.replicate_summary import Summary, bca_acceleration, from_summaries, summarise
+from msmjax._inference.replicate_formulas import bca_acceleration
+from msmjax._inference.replicate_summary import Summary, from_summaries, summarise
 from msmjax._inference.task import FOR_REPLICATES, Task, evaluate, own_interval
 from msmjax._inference.wild import wild
 
@@ -79,7 +80,8 @@ def _with_replicates(
     n_curves -= bool(scanned)
     if options.ci == "bca":
         moments = contrast_moments(tasks, (n_curves, n_points), options, cost)
-        acceleration = bca_acceleration(*moments)
+        with computing("numpy"):
+            acceleration = bca_acceleration(*moments)
     summary = summarise(drawn, n_curves, options, acceleration)
     status = np.bitwise_or.reduce([replicates.status for replicates in drawn])
     return summary.with_complement(len(tasks)) if scanned else summary, status
@@ -104,14 +106,24 @@ def infer(
     influences = n_clusters if options.se == "influence" or options.ci == "bca" else 0
     # Eight bytes for a value, and up to five more for its share of a small chunk's index.
     per_cell = 10 * ((options.n_boot or 0) + 2 * influences) * (1 if options.versus is None else 2)
+    stays_on_devices = options.se == "bootstrap" and on_accelerator()
+    # A device holds them in order, as differences and sorted too, and has room for more points.
+    per_cell *= 4 if stays_on_devices else 1
     parts = _within_memory(in_blocks(points, most_points), per_cell * n_curves, options)
     if options.se != "bootstrap":
         found = [_without_replicates(contrast(x), len(x), scale, options, cost) for x in parts]
         columns = {name: np.hstack([x.columns[name] for x in found]) for name in found[0].columns}
         return Inference(columns, np.bitwise_or.reduce([x.status for x in found]))
 
+    if stays_on_devices:
+        from msmjax._inference.device_bootstrap import infer_on_devices
+
+        blocks = ((contrast(x), len(x)) for x in parts)
+        return infer_on_devices(blocks, n_curves, scale, options, cost)
+
     each = (_with_replicates(contrast(x), (n_curves, len(x)), options, cost) for x in parts)
     summaries, statuses = zip(*each, strict=True)
     undefined = np.logical_or.reduce([x.undefined for x in summaries]).any(axis=0)
-    columns = from_summaries(summaries, scale, options)
+    with computing("numpy"):
+        columns = from_summaries(summaries, scale, options)
     return Inference(columns, np.bitwise_or.reduce(statuses), int(undefined.sum()))

@@ -1,4 +1,4 @@
-"""Confidence intervals. Every result takes its own from `with_intervals`."""
+"""Confidence intervals. Every result takes its own from `interval_columns`."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _RANGES: dict[Scale, tuple[float, float]] = {
     "positive": (0, np.inf),
     "real": (-np.inf, np.inf),
 }
+COLUMNS = ("estimate", "std_error", "lower", "upper", "band_lower", "band_upper")
 # Differences below this are rounding, not sampling variation.
 ROUNDING = 1e-12
 
@@ -42,11 +43,10 @@ def _band(estimate: Array, margin: Array, scale: Scale, options: Options) -> tup
     # An estimate that lies within the margin of an end of its range rests on a few events. No
     # transform makes it normal that far into the tail, so the band reaches that end.
     least, most = _RANGES[scale]
-    return np.where(low <= least, low, lower), np.where(high >= most, high, upper)
+    return xp.where(low <= least, low, lower), xp.where(high >= most, high, upper)
 
 
-@computing("numpy")
-def with_intervals(
+def interval_columns(
     estimate: Array,
     std_error: Array,
     scale: Scale,
@@ -62,7 +62,7 @@ def with_intervals(
     """
     if scale == "probability":
         rounding, clipped = 1e-12 if options.precision == "float64" else 1e-5, estimate.clip(0, 1)
-        estimate = np.where(abs(estimate - clipped) < rounding, clipped, estimate)
+        estimate = xp.where(abs(estimate - clipped) < rounding, clipped, estimate)
     if options.ci in ("percentile", "bca"):
         lower, upper = quantiles
     elif options.ci == "basic":
@@ -76,14 +76,18 @@ def with_intervals(
             estimate, band_width * std_error, scale, options
         )
     # An end is cut to what the quantity can be, unless the estimate itself lies outside.
-    least, most = np.minimum(estimate, _RANGES[scale][0]), np.maximum(estimate, _RANGES[scale][1])
-    cut = {name: np.clip(end, least, most) for name, end in ends.items()}
+    least, most = xp.minimum(estimate, _RANGES[scale][0]), xp.maximum(estimate, _RANGES[scale][1])
+    cut = {name: xp.clip(end, least, most) for name, end in ends.items()}
     return {"estimate": estimate, "std_error": std_error} | cut
+
+
+# The same on the host, whichever back end is in use.
+with_intervals = computing("numpy")(interval_columns)
 
 
 class Inference(NamedTuple):
     # Those of `with_intervals`.
     columns: dict[str, ByCurve]
-    # `FitStatus` flags of the sample, then of each replicate.
+    # `FitStatus` flags of the sample, then of the replicates in any order.
     status: Status
     undefined_replicates: int = 0

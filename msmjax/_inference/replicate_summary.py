@@ -6,51 +6,40 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from msmjax._backend.active import Array
+from msmjax._backend.active import computing, xp
 from msmjax._backend.threads import in_threads
 from msmjax._base.choices import Scale
 from msmjax._inference.bootstrap import Replicates
-from msmjax._inference.intervals import ROUNDING, with_intervals
+from msmjax._inference.intervals import ROUNDING, interval_columns
 from msmjax._inference.options import Options
+from msmjax._inference.replicate_formulas import (
+    PerCell,
+    Resampled,
+    bca_levels,
+    blend,
+    both_infinite,
+    sorted_quantiles,
+    standard_deviation,
+)
 
-Resampled = Float[np.ndarray, "cell replicate"]
 # NumPy sorts up to this many values with a vectorised network, up to ten times faster per value.
 _RUN = 256
-PerCell = Float[np.ndarray, " cell"]
 _VALUES_IN_CACHE = 200_000
-
-
-def _blend(low: Array, high: Array, share: Array | float) -> Array:
-    """So far from `low` to `high`, either of which may be infinite."""
-    with np.errstate(invalid="ignore"):
-        return np.where((share == 0) | np.isinf(low), low, low + share * (high - low))
-
-
-def _interpolate(
-    ordered: Resampled,
-    position: Float[np.ndarray, "cell level"],
-    last: Int[np.ndarray, "cell 1"] | int,
-) -> Float[np.ndarray, "cell level"]:
-    below = np.clip(position.astype(np.intp), 0, last)
-    low = np.take_along_axis(ordered, below, axis=1)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=1)
-    return _blend(low, high, position - below)
 
 
 def _between(ordered: Resampled, position: float) -> Float[np.ndarray, " cell"]:
     below = int(position)
     low, high = ordered[:, below], ordered[:, min(below + 1, ordered.shape[1] - 1)]
-    return _blend(low, high, position - below)
+    return blend(low, high, position - below)
 
 
-def quantiles(values: Resampled, levels: Float[np.ndarray, "#cell level"]) -> np.ndarray:
-    """As `np.nanquantile`, with levels that may differ by row."""
-    last = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
-    return _interpolate(np.sort(values, axis=1), levels * last, last)
+# The same on the host, whichever back end is in use.
+quantiles = computing("numpy")(sorted_quantiles)
 
 
+@computing("numpy")
 def tail_quantiles(values: Resampled, tail: float) -> Float[np.ndarray, "cell 2"]:
     """The quantiles at `tail` and `1 - tail` of rows without NaN. Reorders `values`.
 
@@ -103,23 +92,6 @@ class Summary(NamedTuple):
         return Summary(*map(np.concatenate, zip(self, (*more, *rows), strict=True)))
 
 
-def bca_acceleration(squares: PerCell, cubes: PerCell) -> PerCell:
-    """From the sums of these powers of the influence values."""
-    return cubes / (6 * np.where(squares > 1e-24, squares, np.inf) ** 1.5)
-
-
-def _bca_levels(values: Resampled, estimate: PerCell, acceleration: PerCell, tail: float) -> Array:
-    """Efron (1987). Replicates equal to the estimate count half, since these are step functions."""
-    from scipy.special import ndtr, ndtri
-
-    gap = values - estimate[:, None]
-    defined = np.maximum((~np.isnan(gap)).sum(axis=1), 1)
-    below = (gap < -ROUNDING).sum(axis=1) + (np.abs(gap) <= ROUNDING).sum(axis=1) / 2
-    bias = ndtri(np.clip(below, 0.5, defined - 0.5) / defined)[:, None]
-    shifted = bias + ndtri([[tail, 1 - tail]])
-    return ndtr(bias + shifted / np.maximum(1 - acceleration[:, None] * shifted, 1e-12))
-
-
 def _spread(values: Resampled) -> tuple[PerCell, Bool[np.ndarray, "cell replicate"] | None]:
     """The standard deviation of each row's defined values, and the undefined ones, if any."""
     size = values.shape[1]
@@ -127,23 +99,13 @@ def _spread(values: Resampled) -> tuple[PerCell, Bool[np.ndarray, "cell replicat
     variance = (squares - total * total / size) / (size - 1)
     # That difference loses its digits where the spread is small beside the mean.
     doubtful = np.flatnonzero(~(variance * size >= 1e-6 * squares))
+    std_error = np.sqrt(variance)
     if len(doubtful):
-        rows = values[doubtful]
-        known = ~np.isnan(rows)
-        defined = known.sum(axis=1)
-        gap = np.where(known, rows - np.fmax.reduce(rows, axis=1, keepdims=True), 0)
-        centred = np.einsum("cr,cr->c", gap, gap) - gap.sum(axis=1) ** 2 / np.maximum(defined, 1)
-        variance[doubtful] = np.maximum(centred, 0) / np.where(defined > 1, defined - 1, np.nan)
-    return np.sqrt(variance), np.isnan(values) if np.isnan(total).any() else None
+        std_error[doubtful] = standard_deviation(values[doubtful])
+    return std_error, np.isnan(values) if np.isnan(total).any() else None
 
 
-def _both_infinite(drawn: list[Replicates], cells: Array) -> Bool[np.ndarray, "cell replicate"]:
-    """Where a difference could be anything, as when neither group reaches a quantile."""
-    own, other = (replicates.at(cells) for replicates in drawn)
-    return np.isinf(own) & (own == other)
-
-
-@np.errstate(invalid="ignore")
+@computing("numpy")
 def summarise(
     drawn: list[Replicates], n_curves: int, options: Options, acceleration: PerCell | None = None
 ) -> Summary:
@@ -155,12 +117,12 @@ def summarise(
     undefined = np.zeros((n_curves, n_boot), bool)
     distance = np.zeros((n_curves, n_boot))
 
-    @np.errstate(invalid="ignore")
     def block(cells: np.ndarray) -> tuple[np.ndarray, list[tuple]]:
         values = reduce(np.subtract, (replicates.at(cells) for replicates in drawn))
         std_error, missing = _spread(values)
         lowest = None
-        if missing is not None and drawn[1:] and (anything := _both_infinite(drawn, cells)).any():
+        may_be_anything = missing is not None and drawn[1:]
+        if may_be_anything and (anything := both_infinite(*(x.at(cells) for x in drawn))).any():
             # Such a replicate counts against each limit.
             lowest, values = (np.where(anything, end, values) for end in (-np.inf, np.inf))
             std_error, missing = _spread(values)
@@ -174,7 +136,7 @@ def summarise(
             by_curve.append((curve, lost, np.fmax.reduce(gap, axis=0, initial=0)))
 
         if acceleration is not None:
-            levels = _bca_levels(values, estimate[cells], acceleration[cells], tail)
+            levels = bca_levels(values, estimate[cells], acceleration[cells], tail)
             limits = quantiles(values, levels)
         elif options.ci not in ("percentile", "basic"):
             limits = np.full((len(cells), 2), np.nan)
@@ -200,13 +162,13 @@ def summarise(
 def from_summaries(
     summaries: Sequence[Summary], scale: Scale, options: Options
 ) -> dict[str, Float[np.ndarray, "curve point"]]:
-    """The columns of `with_intervals`, from the summaries of one block of points after another."""
+    """The `interval_columns`, from the summaries of one block of points after another."""
     n_curves, band_width = len(summaries[0].distance), None
     estimate, std_error, *ends = (
-        np.hstack([x[k].reshape(n_curves, -1) for x in summaries]) for k in range(4)
+        xp.hstack([x[k].reshape(n_curves, -1) for x in summaries]) for k in range(4)
     )
     if options.band:
-        undefined = np.logical_or.reduce([x.undefined for x in summaries])
-        distance = np.where(undefined, np.nan, np.max([x.distance for x in summaries], axis=0))
-        band_width = quantiles(distance, np.array([[options.level]]))
-    return with_intervals(estimate, std_error, scale, options, ends, band_width)
+        undefined = reduce(xp.logical_or, (x.undefined for x in summaries))
+        distance = xp.where(undefined, xp.nan, reduce(xp.maximum, (x.distance for x in summaries)))
+        band_width = sorted_quantiles(distance, xp.array([[options.level]]))
+    return interval_columns(estimate, std_error, scale, options, ends, band_width)

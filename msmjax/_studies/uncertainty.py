@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from msmjax._backend.active import Array, xp
+from msmjax._backend.active import Array, computing, xp
 from msmjax._backend.primitives import map_rows, rows, sum_into
 from msmjax._backend.programs import UNSPLIT, compiled
 from msmjax._backend.sizes import plan_chunks
@@ -22,7 +22,8 @@ from msmjax._hypotheses.p_values import chi_squared_p_values, resampled_p_values
 from msmjax._inference.bootstrap import Chunk, Replicates
 from msmjax._inference.intervals import p_values, with_intervals
 from msmjax._inference.options import Options
-from msmjax._inference.replicate_summary import bca_acceleration, from_summaries, summarise
+from msmjax._inference.replicate_formulas import bca_acceleration
+from msmjax._inference.replicate_summary import from_summaries, summarise
 from msmjax._inference.task import Task
 from msmjax._inference.wild import wild
 from msmjax._models.from_sample import Fitting
@@ -209,12 +210,14 @@ def bootstrapped(
     if options.ci == "bca":
         found = analysed(recipe, samples, Options(se="influence"))
         moments = (np.asarray(x)[:, order].ravel() for x in (found.variance, found.skew))
-        acceleration = bca_acceleration(*moments)
+        with computing("numpy"):
+            acceleration = bca_acceleration(*moments)
     summary = summarise(drawn, n_curves, options, acceleration)
     if procedure.scale == "probability":
         # On the log scales, 1e-17 in place of 0 would give an interval from 0 to 1.
         summary = summary._replace(estimate=summary.estimate.round(14))
-    columns = from_summaries([summary], procedure.scale, options)
+    with computing("numpy"):
+        columns = from_summaries([summary], procedure.scale, options)
     back = order if isinstance(order, slice) else np.argsort(order)
     columns = {name: x.reshape(len(values), -1)[:, back] for name, x in columns.items()}
     return _with_wald_tests(procedure, columns), status

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from msmjax._backend.active import Array, xp
+from msmjax._backend.active import Array, on_accelerator, xp
 from msmjax._backend.primitives import fori_loop, sum_into, updated
 from msmjax._backend.sizes import padded, reserve
 from msmjax._backend.threads import in_threads, with_progress
@@ -161,6 +161,9 @@ def sweep(
 
     `groups` has the unconditional task of one group, or of the two whose difference is wanted.
     """
+    if on_accelerator():
+        # These loop over the values, and bring their replicates to the host.
+        return []
     tasks, values = [task for task, _ in groups], np.array([value_of(given) for given in givens])
     is_plain = options.ci != "bca" and not options.band and not options.is_wild
     if not (is_plain and len(values) >= _FEWEST_VALUES and all(map(can_pool, tasks))):
