@@ -206,10 +206,12 @@ def _curves_test(
 ) -> tuple[pd.DataFrame, float]:
     """The tests, and their horizon."""
     options, n_points = cohort.options, len(rows)
-    with computing(choose_backend(options.backend, 0, resamples=True)):
+    n_boot = options.n_boot or DEFAULT_REPLICATES
+    cost = statistic.n_groups * max(1, len(cohort.data.graph.pairs) / 5)
+    work = len(cohort.data.stays.exit) * cost / 2
+    with computing(choose_backend(options.backend, work, replicates=n_boot)):
         task = cohort.task(statistic)
-        plan = task.plan(options, statistic.n_groups * max(1, len(cohort.data.graph.pairs) / 5))
-        drawn = bootstrap(task, n_points, options.n_boot or DEFAULT_REPLICATES, plan)
+        drawn = bootstrap(task, n_points, n_boot, task.plan(options, cost))
     values, null = drawn.estimate[:n_points], drawn.at(n_points + np.arange(n_points))
     # Sampling weights have no unit, so they are made to add up to the number of people.
     unit = how_many(cohort.data, has_weight(cohort.data)) / task.resampler.own_weights.sum()

@@ -33,6 +33,8 @@ from msmjax._inference.task import Task
 _RESULT_COLUMNS = ("estimate", "std_error", "lower", "upper", "at_risk", "versus")
 # A closed-form derivative at so many points costs about what one estimate of a large sample does.
 _POINTS_PER_ESTIMATE = 50
+# The search for a bandwidth takes about as long as so many replicates of the estimate.
+_REPLICATES_PER_SEARCH = 2000
 
 
 class Part(NamedTuple):
@@ -67,9 +69,19 @@ def backend_for(estimand: Estimand, data: Histories, options: Options) -> Chosen
             "backend='numpy' cannot run the automatic derivatives that resampling='wild' needs. "
             "Use 'auto' or 'jax'."
         )
-    code, resamples = estimand.code, estimand.resamples or options.se == "bootstrap"
+    replicates = _REPLICATES_PER_SEARCH * estimand.resamples
+    if options.se == "bootstrap":
+        work += estimand.refitting
+        replicates += (options.n_boot or 0) * len(estimand.cases) * len(given_values(options))
     autodiff = derivatives and (options.local_linear or not estimand.has_gradient)
-    return choose_backend(options.backend, work, code=code, resamples=resamples, autodiff=autodiff)
+    return choose_backend(
+        options.backend,
+        work,
+        code=estimand.code,
+        replicates=replicates,
+        count_groups=lambda: len(split(data, options.by)),
+        autodiff=autodiff,
+    )
 
 
 def prepare_cohorts(estimand: Estimand, data: Histories, options: Options) -> list[Cohort]:

@@ -46,6 +46,8 @@ class Estimand(ABC):
     takes_changing_weights: bool = False
     # Preparing a group takes replicates, whatever the standard errors are.
     resamples: bool = False
+    # What a replicate adds to the `work` of an estimate, if it fits a model again.
+    refitting: float = 0
     # See `Task.plan`.
     cost: float = 1
     # What the reader should know about the data, gathered as the groups are looked at.

@@ -1,5 +1,8 @@
 """Which back end a call runs on."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import get_args
 
 from msmjax._backend.active import Chosen
@@ -9,6 +12,22 @@ from msmjax._base.choices import Backend
 
 # Stays, times the cost of a statistic, up to which NumPy has finished before XLA has compiled.
 _EVERYDAY = 50_000
+# The same times the replicates, up to which NumPy has finished before JAX has been imported and has
+# loaded its programs, let alone compiled them.
+_FEW_REPLICATES = 5_000_000
+# For each group, NumPy's calls cost as much as so many stays do.
+_PER_GROUP = 300
+_runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
+
+
+@contextmanager
+def running_once() -> Iterator[None]:
+    """For a process that ends with its analysis, so that no later call repays the compiling."""
+    token = _runs_once.set(True)
+    try:
+        yield
+    finally:
+        _runs_once.reset(token)
 
 
 def choose_backend(
@@ -16,12 +35,14 @@ def choose_backend(
     work: float,
     *,
     code: object = None,
-    resamples: bool = False,
+    replicates: float = 0,
+    count_groups: Callable[[], int] = lambda: 1,
     autodiff: bool = False,
 ) -> Chosen:
     """One estimate on a sample of everyday size runs on NumPy, and all else on JAX.
 
-    `code` is the estimator, presmoother or statistic, which may be a user's own.
+    While `running_once`, so does a small bootstrap, which does the `work` so many more times as it
+    has `replicates`. `code` is the estimator, presmoother or statistic, which may be a user's own.
     """
     check_choice("backend", asked, get_args(Backend))
     obstacle = None
@@ -33,4 +54,7 @@ def choose_backend(
         raise ValueError(f"backend='numpy' cannot run {obstacle}. Use 'auto' or 'jax'.")
     if asked != "auto":
         return asked
-    return "jax" if obstacle or resamples or work > _EVERYDAY else "numpy"
+    if obstacle or work > _EVERYDAY or (replicates and not _runs_once.get()):
+        return "jax"
+    resampling = replicates and replicates * (work + _PER_GROUP * count_groups())
+    return "jax" if resampling > _FEW_REPLICATES else "numpy"

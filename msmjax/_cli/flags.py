@@ -88,6 +88,9 @@ def reads_data(command: Command) -> Command:
         if (file is None) == (dataset is None):
             raise click.UsageError("Give either FILE (- for standard input) or --dataset.")
         begin()
+        from msmjax._backend.choice import running_once
+
+        click.get_current_context().with_resource(running_once())
         options = {name: value for name, value in options.items() if value is not None}
         reading = {name: options.pop(name) for name in _READING if name in options}
         if options.get("observed") == "panel":
@@ -151,7 +154,8 @@ def forward(function: str, summary: str, *options: Decorator, name: str = "") ->
 backend = option(
     "--backend",
     choices.Backend,
-    "Where to compute. auto takes NumPy for one estimate on an everyday sample, else JAX.",
+    "Where to compute. auto takes NumPy for an everyday sample with a small bootstrap or none, "
+    "else JAX.",
 )
 out_or_print = option("--out", TABLE_PATH, "The file to write.  [default: print CSV]")
 starts = option("--s", values.NUMBERS, "Starting times.  [default: 0]")

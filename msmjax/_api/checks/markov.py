@@ -161,7 +161,13 @@ def check_markov(
 
     rows = []
     curves = []
-    on_the_sample = choose_backend(backend, len(histories.stays.exit) * graph.size**2 / 9)
+    work = len(histories.stays.exit) * graph.size**2 / 9
+    on_the_sample = choose_backend(backend, work)
+    # This test takes long to compile, so NumPy stays ahead for more replicates than usual.
+    replicates = n_boot * max(len(starts), 1) / 4
+    resampled = choose_backend(
+        backend, work, replicates=replicates, count_groups=lambda: len(groups)
+    )
     for group in groups if edges else ():
         for h, j in edges:
             with computing(on_the_sample):
@@ -171,7 +177,7 @@ def check_markov(
                 warn(f"The Cox test of {name} has no result; its {test['note']}.", FitWarning)
             labels = {"test": "Cox", "from_state": states[h], "to_state": states[j]}
             rows.append(group.labels | labels | test)
-        with computing(choose_backend(backend, 0, resamples=True)):
+        with computing(resampled):
             cohort = replace(group, options=options)
             test, compared = compare_with_landmark(cohort, starts, on_the_sample)
         rows.append(group.labels | {"test": "landmark"} | test)

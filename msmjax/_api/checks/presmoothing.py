@@ -1,6 +1,7 @@
 """Does the presmoother fit the data?"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -74,7 +75,7 @@ def model_based_replicates(
     presmoother: Presmoother, model: FlagModel, fitted: Array, seed: Seed, options: Options
 ) -> tuple[Float[np.ndarray, " replicate"], Status]:
     """The distance and the status when the endings are drawn from the fit, and fitted again."""
-    with computing(choose_backend(options.backend, 0, code=presmoother, resamples=True)):
+    with computing("numpy" if options.backend == "numpy" else "jax"):
         task = _task(presmoother, model, fitted, seed)
         is_small = len(task.data.regressors) <= _FEW_ROWS
         plan = task.plan(options, len(fitted))._replace(hasty=is_small)
@@ -205,6 +206,15 @@ def check_presmoothing(
         raise DataError(f"{lacking}, so there is no chance of censoring to model and to check.")
     about_data += common.account_for(histories)
 
+    # These tests take long to compile, so NumPy stays ahead for more replicates than usual.
+    resampled = choose_backend(
+        backend,
+        len(censored),
+        code=presmoother,
+        replicates=n_boot / 2,
+        count_groups=lambda: len(groups),
+    )
+    options = replace(options, backend=resampled)
     rows, curves = [], []
     for group in groups:
         for number, model in enumerate(flag_models(group.data)):

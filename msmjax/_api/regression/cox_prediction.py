@@ -169,6 +169,8 @@ class _Predicted(Estimand):
     def __post_init__(self) -> None:
         self.cases, self.curves = [{"s": s} for s in self.intervals], {"pair": self.graph.pairs}
         self._jumps = _jumps(self.fits)
+        matrices = [fit.problem.equation.matrix for fit in self.fits.values()]
+        self.refitting = 2 * sum(x.size + 2 * len(x) for x in matrices)
         longest = max(map(len, self.intervals.values()))
         self._each = max(len(self._jumps) + 1, longest, self.n_paths or 0)
         # Patients are taken this many at a time.
