@@ -77,7 +77,8 @@ def _special(name: str, x: Array) -> Array:
     return getattr(import_module("scipy.special" if on_numpy() else "jax.scipy.special"), name)(x)
 
 
-ndtr, log_ndtr, gammaln = (partial(_special, name) for name in ("ndtr", "log_ndtr", "gammaln"))
+ndtr, log_ndtr, ndtri = (partial(_special, name) for name in ("ndtr", "log_ndtr", "ndtri"))
+gammaln = partial(_special, "gammaln")
 
 
 def expit(x: Array) -> Array:

@@ -1,45 +1,61 @@
 """The product of I + dA over the time grid, and its variance."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 from jaxtyping import Float
 
 from msmjax._backend.active import Array, on_numpy, xp
-from msmjax._backend.primitives import associative_scan, map_rows, updated
+from msmjax._backend.primitives import associative_scan, fori_loop, map_rows, updated
 from msmjax._backend.scans import by_platform, loop, summed
 from msmjax._core.graph import Edge, Graph
 from msmjax._core.risk import OnGrid, ratio, without_rounding
 
 # Entries of a matrix over the states; those left out are 0.
 Entries = dict[Edge, OnGrid]
+ByState = dict[int, OnGrid]
 Steps = Float[Array, "slot from to replicate"]
 
 # Writing each entry out is faster to run, but its compile time grows with the terms.
 _MOST_UNROLLED_TERMS = 40
+# From here on, the variance gains by skipping the states that nobody leaves in a slot.
+_MANY_STATES = 7
+# NumPy multiplies matrices one by one, which is slow for many small ones.
+_MOST_ENTRIES, _MATRICES_PER_ENTRY = 20, 1000
 
 
 def product_integral(graph: Graph, hazards: Entries, starts: Sequence[int]) -> Entries:
     """Rows `starts` of the running product, given each move's hazard at each slot."""
     pairs = [(h, j) for h in starts for j in graph.reachable(h)]
-    terms = sum(1 + len(graph.origins(j)) for _, j in pairs)
-    cpu = _unrolled if terms <= _MOST_UNROLLED_TERMS else _dense
+    cpu = _unrolled if _n_terms(graph, pairs) <= _MOST_UNROLLED_TERMS else _dense
+    n_entries, n_matrices = len(graph.pairs), next(iter(hazards.values())).size
+    if on_numpy() and n_entries <= min(_MOST_ENTRIES, n_matrices / _MATRICES_PER_ENTRY):
+        return _entrywise(graph, pairs, hazards)
     parallel = partial(_associative, graph, pairs)
     return by_platform(hazards, cpu=partial(cpu, graph, pairs), parallel=parallel)
+
+
+def _n_terms(graph: Graph, pairs: list[Edge]) -> int:
+    return sum(1 + len(graph.origins(j)) for _, j in pairs)
 
 
 def _staying(hazards: Entries, state: int) -> OnGrid | int:
     return 1 - sum(hazard for (source, _), hazard in hazards.items() if source == state)
 
 
+def _stepped(graph: Graph, before: Entries, hazard: Entries) -> Entries:
+    """A matrix times I + dA."""
+    return {
+        (h, j): before[h, j] * _staying(hazard, j)
+        + sum(before[h, k] * hazard[k, j] for k in graph.origins(j) if (h, k) in before)
+        for h, j in before
+    }
+
+
 def _unrolled(graph: Graph, pairs: list[Edge], hazards: Entries) -> Entries:
     def step(before: Entries, hazard: Entries) -> tuple[Entries, Entries]:
-        now = {
-            (h, j): before[h, j] * _staying(hazard, j)
-            + sum(before[h, k] * hazard[k, j] for k in graph.origins(j) if (h, k) in before)
-            for h, j in pairs
-        }
+        now = _stepped(graph, before, hazard)
         return now, now
 
     like = next(iter(hazards.values()))
@@ -82,48 +98,132 @@ def _associative(graph: Graph, pairs: list[Edge], hazards: Entries) -> Entries:
     return {(h, j): products[:, h, j] for h, j in pairs}
 
 
+def _entrywise(graph: Graph, pairs: list[Edge], hazards: Entries) -> Entries:
+    """As `_associative`, on the entries that the graph does not fix."""
+    ahead = {j for _, j in pairs}
+    free = [(h, j) for h, j in graph.pairs if h in ahead]
+    position = {pair: number for number, pair in enumerate(free)}
+    through = [
+        [(position[h, k], position[k, j]) for k in ahead if {(h, k), (k, j)} <= position.keys()]
+        for h, j in free
+    ]
+
+    def product(left: tuple[OnGrid, ...], right: tuple[OnGrid, ...]) -> tuple[OnGrid, ...]:
+        sums = (reduce(np.add, (left[a] * right[b] for a, b in terms)) for terms in through)
+        # What an absorbing state holds, it keeps.
+        each = zip(free, sums, left, strict=True)
+        return tuple(
+            total + held if j in graph.absorbing else total for (_, j), total, held in each
+        )
+
+    like = next(iter(hazards.values()))
+    steps = (_staying(hazards, h) if h == j else hazards.get((h, j), 0) for h, j in free)
+    filled = tuple(np.broadcast_to(np.asarray(x, like.dtype), like.shape) for x in steps)
+    products = associative_scan(product, filled)
+    return {pair: products[position[pair]] for pair in pairs}
+
+
 def products_before(steps: Float[Array, "slot from to"]) -> Float[Array, "slot from to"]:
     """For one replicate, the product of the steps before each slot."""
     identity = xp.eye(steps.shape[1], dtype=steps.dtype)[None]
     return xp.concatenate([identity, associative_scan(xp.matmul, steps)[:-1]])
 
 
-def greenwood(
-    graph: Graph, hazards: Entries, at_risk: dict[int, OnGrid], starts: Sequence[int]
-) -> Entries:
+def greenwood(graph: Graph, hazards: Entries, at_risk: ByState, starts: Sequence[int]) -> Entries:
     """Variances of `product_integral` for one replicate (Andersen et al. 1993, equation 4.4.19).
 
     Each row of P has a recursion of its own, so the carry is cubic in the states, not quartic. At
     each step M the row's covariance C becomes M'CM, and state h adds that of a multinomial share,
     scaled by the square of p_h.
     """
-    steps = step_matrices(graph, hazards)[..., 0]
-    nobody = xp.zeros(steps.shape[0], steps.dtype)
-    sizes = [at_risk[h][:, 0] if h in at_risk else nobody for h in range(graph.size)]
+    pairs = [(h, j) for h in starts for j in graph.reachable(h)]
     # A state that nobody leaves adds nothing; saying so exactly keeps rounding out of the sum.
-    leaving = xp.diagonal(steps, axis1=1, axis2=2) != 1
-    inverse_sizes = ratio(leaving.astype(steps.dtype), xp.stack(sizes, axis=1))
-    origins = xp.eye(graph.size, dtype=steps.dtype)[list(starts), :]
-    variances = by_platform(steps, inverse_sizes, origins, cpu=_step_by_step, parallel=_at_once)
-    variances = without_rounding(variances, variances.max(axis=(0, 2), keepdims=True))
-    rows = dict(zip(starts, variances.swapaxes(0, 1), strict=True))
-    return {(h, j): rows[h][:, j, None] for h in starts for j in graph.reachable(h)}
+    inverse_sizes = {
+        h: ratio(xp.asarray(_staying(hazards, h) != 1, size.dtype), size)
+        for h, size in at_risk.items()
+    }
+
+    def by_matrices(recursion: Callable, hazards: Entries, inverse_sizes: ByState) -> Entries:
+        steps = step_matrices(graph, hazards)[..., 0]
+        nobody = xp.zeros((len(steps), 1), steps.dtype)
+        table = xp.hstack([inverse_sizes.get(h, nobody) for h in range(graph.size)])
+        found = recursion(steps, table, xp.eye(graph.size, dtype=steps.dtype)[list(starts), :])
+        return {(h, j): found[:, list(starts).index(h), j, None] for h, j in pairs}
+
+    cpu = partial(by_matrices, _step_by_step)
+    if _n_terms(graph, pairs) <= _MOST_UNROLLED_TERMS // 2:
+        cpu = partial(_unrolled_variances, graph, starts)
+    found = by_platform(hazards, inverse_sizes, cpu=cpu, parallel=partial(by_matrices, _at_once))
+    largest = {
+        h: reduce(xp.maximum, (found[h, j].max() for j in graph.reachable(h))) for h in starts
+    }
+    return {(h, j): without_rounding(found[h, j], largest[h]) for h, j in pairs}
+
+
+def _unrolled_variances(
+    graph: Graph, starts: Sequence[int], hazards: Entries, inverse_sizes: ByState
+) -> Entries:
+    """A row's carry is its probabilities, and the upper triangle of their covariance."""
+
+    def step(carry: tuple[Entries, Entries], inputs: tuple[Entries, ByState]) -> tuple[tuple, dict]:
+        (p, upper), (hazard, inverse_size) = carry, inputs
+        spread = {(h, j): p[h, j] ** 2 * inverse_size.get(j, 0) for h, j in p}
+        inner = upper | {(j, i): value for (i, j), value in upper.items()}
+        inner |= {(j, j): upper[j, j] - value for (_, j), value in spread.items()}
+        half = {(j, i): value for (i, j), value in _stepped(graph, inner, hazard).items()}
+        now = _stepped(graph, half, hazard)
+        diagonal = {j: now[j, j] + x for (_, j), x in _stepped(graph, spread, hazard).items()}
+        upper = {(i, j): diagonal[j] if i == j else now[i, j] for i, j in upper}
+        return (_stepped(graph, p, hazard), upper), diagonal
+
+    like, found = next(iter(hazards.values()))[0], {}
+    for h in starts:
+        states = graph.reachable(h)
+        p = {(h, j): xp.full_like(like, h == j) for j in states}
+        upper = {(i, j): xp.zeros_like(like) for i in states for j in states if i <= j}
+        own = {edge: hazard for edge, hazard in hazards.items() if edge[0] in states}
+        sizes = {j: inverse for j, inverse in inverse_sizes.items() if j in states}
+        found |= {(h, j): x for j, x in loop(step, (p, upper), (own, sizes)).items()}
+    return found
 
 
 def _step_by_step(steps: Array, inverse_sizes: Array, origins: Array) -> Array:
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (p, covariance), (matrix, inverse_size) = carry, inputs
-        spread = p**2 * inverse_size[None, :]
-        identity = xp.eye(len(matrix), dtype=p.dtype)[None]
-        inner = covariance - identity * spread[:, :, None]
-        half = summed(inner[:, :, :, None] * matrix[None, None], 2)
-        covariance = summed(matrix[None, :, :, None] * half[:, :, None, :], 1)
-        covariance += identity * summed(spread[:, :, None] * matrix[None], 1)[:, :, None]
-        p = summed(p[:, :, None] * matrix[None], 1)
-        return (p, covariance), summed(covariance * identity, 2)
+    size = steps.shape[1]
+    identity = np.eye(size, dtype=steps.dtype)
 
-    no_variance = xp.zeros((len(origins), *steps.shape[1:]), steps.dtype)
-    return loop(step, (origins, no_variance), (steps, inverse_sizes))
+    def along(vector: Array, axis: int, values: Array) -> Array:
+        return vector.reshape(size, *[1] * (values.ndim - 1 - axis))
+
+    def by_all_rows(values: Array, axis: int, matrix: Array) -> Array:
+        each = zip(xp.split(values, size, axis), matrix, strict=True)
+        return reduce(xp.add, (part * along(row, axis, values) for part, row in each))
+
+    def by_rows_left(values: Array, axis: int, matrix: Array, left: Array, n_left: Array) -> Array:
+        def add(number: int, total: Array) -> Array:
+            state = left[number]
+            moves = matrix[state] - (xp.arange(size) == state)
+            part = values[(slice(None),) * axis + (state, None)]
+            return total + part * along(moves, axis, values)
+
+        return fori_loop(0, n_left, add, values)
+
+    def step(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
+        (p, covariance), (inverse_size, *matrix) = carry, inputs
+        spread = p**2 * inverse_size[None]
+        inner = covariance - identity[None] * spread[:, :, None]
+        covariance = times(times(inner, 2, *matrix), 1, *matrix)
+        covariance += identity[None] * times(spread, 1, *matrix)[:, :, None]
+        return (times(p, 1, *matrix), covariance), summed(covariance * identity[None], 2)
+
+    times: Callable[..., Array] = by_all_rows
+    inputs = [inverse_sizes, steps]
+    if size >= _MANY_STATES:
+        # Few states are left in one slot, and the rows of the others are those of the identity.
+        so_far = xp.cumsum(inverse_sizes != 0, axis=1, dtype=xp.int32)
+        left = summed((so_far[:, :, None] <= xp.arange(size)[None, None]).astype(xp.int32), 1)
+        times, inputs = by_rows_left, [*inputs, left, so_far[:, -1]]
+    no_variance = xp.zeros((len(origins), size, size), steps.dtype)
+    return loop(step, (origins, no_variance), tuple(inputs))
 
 
 def _at_once(steps: Array, inverse_sizes: Array, origins: Array) -> Float[Array, "slot row to"]:

@@ -39,7 +39,7 @@ def _by_cells(tasks: list[Task], room: int, turn: devices.Turn, size: int) -> Ar
 
     def on_one(tasks: list[Task], turn: Array) -> Float[Array, "2 size"]:
         cells = xp.divmod(devices.own_numbers(turn, size), room)
-        slopes = [influence._backward(task, *cells).astype(float) for task in tasks]
+        slopes = [influence.backward(task, *cells).astype(float) for task in tasks]
         both = list(zip((task.resampler.count for task in tasks), slopes, strict=True))
         clusters = [x for task in tasks if (x := task.resampler.cluster) is not None]
         if not clusters:
@@ -58,9 +58,9 @@ def _by_units(tasks: list[Task], room: int, turn: devices.Turn, size: int) -> Ar
     def on_one(tasks: list[Task], turn: Array) -> Moments:
         units = devices.own_numbers(turn, size)
         if tasks[0].resampler.cluster is None:
-            each = (influence._forward_moments(task, units) for task in tasks)
+            each = (influence.forward_moments(task, units) for task in tasks)
             return _of_groups([in_room(x, room, axis=2).astype(float) for x in each])
-        each = (influence._along_clusters(task, units) for task in tasks)
+        each = (influence.along_clusters(task, units) for task in tasks)
         return _of_clusters([in_room(x, room, axis=1).astype(float) for x in each], axis=2)
 
     return devices.each(on_one, tasks, turn)
@@ -90,7 +90,7 @@ def contrast_moments(
     """
     units = (x.resampler.n_clusters or np.flatnonzero(x.resampler.count)[-1] + 1 for x in tasks)
     n_units = max(map(int, units))
-    most = min(task.plan(options, cost * influence._DERIVATIVE_COST).chunk_size for task in tasks)
+    most = min(task.plan(options, cost * influence.DERIVATIVE_COST).chunk_size for task in tasks)
     tasks = devices.shared(tasks)
     if shape[0] * shape[1] <= n_units:
         size, n_turns = devices.turns_for(shape[0] * room, most)

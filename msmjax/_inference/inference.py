@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msmjax._backend.active import computing, on_accelerator, on_xla_cpu
+from msmjax._backend.step_functions import at_each_step
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
 from msmjax._core.statistic import Status
@@ -50,12 +51,15 @@ def _without_replicates(
     )
     with np.errstate(invalid="ignore"):
         estimate = reduce(np.subtract, estimates)
-    variance = np.sum(variances, axis=0) if plug_in else np.nan
+    variance = reduce(np.add, variances) if plug_in else np.broadcast_to(np.nan, estimate.shape)
     if options.se == "influence":
         variance = contrast_moments(tasks, estimate.shape, options, cost)[0].reshape(estimate.shape)
-    std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-    columns = with_intervals(estimate, std_error, scale, options)
-    return Inference(columns, np.bitwise_or.reduce(statuses))
+
+    def columns(estimate: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
+        std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
+        return with_intervals(estimate, std_error, scale, options)
+
+    return Inference(at_each_step(columns, estimate, variance), np.bitwise_or.reduce(statuses))
 
 
 def replicates_of(task: Task, shape: tuple[int, int], options: Options, cost: float) -> Replicates:
@@ -112,6 +116,8 @@ def infer(
     parts = _within_memory(in_blocks(points, most_points), per_cell * n_curves, options)
     if options.se != "bootstrap":
         found = [_without_replicates(contrast(x), len(x), scale, options, cost) for x in parts]
+        if len(found) == 1:
+            return found[0]
         columns = {name: np.hstack([x.columns[name] for x in found]) for name in found[0].columns}
         return Inference(columns, np.bitwise_or.reduce([x.status for x in found]))
 

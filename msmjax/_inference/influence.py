@@ -15,14 +15,14 @@ from msmjax._inference.options import Options
 from msmjax._inference.task import Task
 
 # The temporaries of a derivative, relative to those of the statistic.
-_DERIVATIVE_COST = 4
+DERIVATIVE_COST = 4
 # Rows times cells in one closed-form block, which then stays near the cache.
 _CLOSED_FORM_BLOCK = 500_000
 Moments = Float[np.ndarray, "2 cell"]
 
 
 @compiled()
-def _backward(
+def backward(
     task: Task, curve: Int[Array, " cell"], point: Int[Array, " cell"]
 ) -> Float[Array, "subject cell"]:
     """Columns are independent, so each can take the gradient of a cell of its own."""
@@ -38,7 +38,7 @@ def _backward(
 
 
 @compiled()
-def _forward_moments(task: Task, subjects: Int[Array, " column"]) -> Float[Array, "2 curve point"]:
+def forward_moments(task: Task, subjects: Int[Array, " column"]) -> Float[Array, "2 curve point"]:
     import jax
 
     counts = xp.tile(task.resampler.count[:, None], len(subjects))
@@ -49,7 +49,7 @@ def _forward_moments(task: Task, subjects: Int[Array, " column"]) -> Float[Array
 
 
 @compiled()
-def _along_clusters(
+def along_clusters(
     task: Task, clusters: Int[Array, " column"]
 ) -> Float[Array, "curve point column"]:
     import jax
@@ -81,11 +81,11 @@ def derivative_blocks(
 
     JAX differentiates the statistic, and NumPy takes its closed form.
     """
-    (n_curves, n_points), plan = shape, task.plan(options, cost * _DERIVATIVE_COST)
+    (n_curves, n_points), plan = shape, task.plan(options, cost * DERIVATIVE_COST)
 
     def automatic(task: Task, cells: Array) -> tuple[Array, Array]:
         real = cells[cells < n_curves * n_points]
-        gradients = _backward(task, *np.divmod(np.minimum(cells, real[-1]), n_points))
+        gradients = backward(task, *np.divmod(np.minimum(cells, real[-1]), n_points))
         return real, np.asarray(gradients, float)[:, : len(real)]
 
     def closed_form(task: Task, points: Array) -> tuple[Array, Array]:
@@ -113,9 +113,9 @@ def influence_moments(task: Task, shape: tuple[int, int], options: Options, cost
         return moments
 
     def forward(task: Task, subjects: Array) -> Moments:
-        return np.asarray(_forward_moments(task, subjects))[:, :, : shape[1]].reshape(2, -1)
+        return np.asarray(forward_moments(task, subjects))[:, : shape[0], : shape[1]].reshape(2, -1)
 
-    plan = task.plan(options, cost * _DERIVATIVE_COST)
+    plan = task.plan(options, cost * DERIVATIVE_COST)
     return sum(_in_blocks(forward, task, n_subjects, plan), moments)
 
 
@@ -135,10 +135,10 @@ def influence_of_units(
     if not on_numpy() and n_clusters < n_curves * n_points:
 
         def forward(task: Task, clusters: Array) -> Array:
-            changes = np.asarray(_along_clusters(task, clusters), float)
-            return changes[:, :n_points].reshape(-1, len(clusters)).T
+            changes = np.asarray(along_clusters(task, clusters), float)
+            return changes[:n_curves, :n_points].reshape(-1, len(clusters)).T
 
-        plan = task.plan(options, cost * _DERIVATIVE_COST)
+        plan = task.plan(options, cost * DERIVATIVE_COST)
         return np.concatenate(list(_in_blocks(forward, task, n_clusters, plan)))[:n_clusters]
     order = np.argsort(resampler.cluster[: len(people)], kind="stable")
     present, firsts = np.unique(resampler.cluster[order], return_index=True)

@@ -1,14 +1,11 @@
 """What is worked out from bootstrap replicates, on the host or inside a program."""
 
-from functools import partial
-
 from jaxtyping import Bool, Float
 
 from msmjax._backend.active import Array, xp
-from msmjax._backend.primitives import _special, ndtr
+from msmjax._backend.primitives import ndtr, ndtri
 from msmjax._inference.intervals import ROUNDING
 
-ndtri = partial(_special, "ndtri")
 Resampled = Float[Array, "*cell replicate"]
 PerCell = Float[Array, "*cell"]
 Levels = Float[Array, "*#cell level"]

@@ -105,6 +105,17 @@ def test_plug_in_variances(method, frame, variance):
     assert_matches(found, data, TIMES, wanted, 1e-13, "variance")
 
 
+@pytest.mark.parametrize("size", [5, 7])
+def test_plug_in_variances_on_larger_graphs(size):
+    """JAX multiplies whole matrices on the first, and only the rows of moves on the second."""
+    edges = [(h, (h + step) % size) for h in range(size) for step in (1, 2)]
+    data, paths = both_forms(walks(0, edges, 60, starts=range(size)))
+    found = estimates(data, s=2, times=TIMES, se="plug-in", backend="jax")
+    found["variance"] = found.std_error**2
+    wanted = reference.greenwood(paths, 2, TIMES, edges=data.edges)
+    assert_matches(found, data, TIMES, wanted, 1e-13, "variance")
+
+
 def test_landmark_greenwood_is_that_of_the_subsample():
     frame = tied(1, 120)
     ill_at_s = frame[(frame.time1 <= 3) & (frame.Stime > 3)]

@@ -43,7 +43,7 @@ ERRORS = {"se": "influence"}
 )
 def test_it_equals_autodiff(function, frame, options, monkeypatch):
     data = frame if "time1" in frame else both_forms(frame)[0]
-    autodiff = calls_of(monkeypatch, influence, "_backward")
+    autodiff = calls_of(monkeypatch, influence, "backward")
 
     def on(backend):
         with quietly():
@@ -59,3 +59,10 @@ def test_it_equals_autodiff(function, frame, options, monkeypatch):
 def test_blocks_of_points_change_nothing():
     whole, parts = (estimates(WEIGHTED, se="influence", chunk_size=size) for size in (None, 3))
     pd.testing.assert_frame_equal(whole, parts, rtol=0, atol=1e-14)
+
+
+def test_moments_leave_out_the_curves_that_are_not_asked_for():
+    """With more cells than subjects JAX goes forwards, and the fast bootstrap has a curve fewer."""
+    frame, options = msm.datasets.colon().iloc[:150], {"s": 365, "ci": "bca", "n_boot": 50}
+    found, wanted = (estimates(frame, backend=name, **options) for name in ("jax", "numpy"))
+    pd.testing.assert_frame_equal(found, wanted, rtol=0, atol=1e-8)
