@@ -28,9 +28,9 @@ from msmjax._hypotheses.group_tests import GroupComparison, Scores, ScoreTest, c
 from msmjax._hypotheses.log_rank import LogRank
 from msmjax._hypotheses.p_values import chi_squared_p_values, resampled_p_values
 from msmjax._hypotheses.whole_curves import WholeCurves
-from msmjax._inference.bootstrap import bootstrap
 from msmjax._inference.cohort import Cohort
 from msmjax._inference.groups import by_names, covariate, split
+from msmjax._inference.null_replicates import NullReplicates, decided, null_replicates
 from msmjax._inference.options import DEFAULT_REPLICATES, Options
 from msmjax._inference.task import Task
 from msmjax._results.comparison import Comparison
@@ -201,6 +201,12 @@ def _score_test(
     return tests, events.assign(expected=scores.expected.ravel())
 
 
+@compiled()
+def _tested(drawn: NullReplicates) -> tuple[np.ndarray, np.ndarray]:
+    """The first curve has the statistics, and the second their replicates under the null."""
+    return drawn.estimate[0], resampled_p_values(drawn.estimate[0], drawn.values[1])
+
+
 def _curves_test(
     statistic: WholeCurves, cohort: Cohort, rows: pd.DataFrame
 ) -> tuple[pd.DataFrame, float]:
@@ -211,12 +217,12 @@ def _curves_test(
     work = len(cohort.data.stays.exit) * cost / 2
     with computing(choose_backend(options.backend, work, replicates=n_boot)):
         task = cohort.task(statistic)
-        drawn = bootstrap(task, n_points, n_boot, task.plan(options, cost))
-    values, null = drawn.estimate[:n_points], drawn.at(n_points + np.arange(n_points))
+        drawn = null_replicates(task, n_points, n_boot, task.plan(options, cost))
+        values, p_values = decided(_tested, drawn)
     # Sampling weights have no unit, so they are made to add up to the number of people.
     unit = how_many(cohort.data, has_weight(cohort.data)) / task.resampler.own_weights.sum()
     tests = rows.assign(statistic=values * unit, df=np.nan)
-    return tests.assign(p_value=resampled_p_values(values, null)), float(task.data.horizon)
+    return tests.assign(p_value=p_values), float(task.data.horizon)
 
 
 @checks_keywords

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from msmjax._api.analyses.methods import MethodChoice, Plan, plan_of
 from msmjax._api.analyses.setting import Setting
 from msmjax._api.analyses.truth import Truth, truth_by_scenario
+from msmjax._backend import devices
 from msmjax._base import limits
 from msmjax._base.checks import check_choice, check_integer, refuse_taken_names
 from msmjax._base.choices import Kernel, Precision, Transform
@@ -204,8 +205,11 @@ def run_study(
     plans, truths = [], truth_by_scenario(truth, scenarios, methods)
     for design, one, own_truth in zip(designs, scenarios.values(), truths, strict=True):
         try:
-            setting = Setting(jobs.portable(as_values(as_scenario(one))), sizes[-1], seed, level)
-            plans.append(plan_of(setting, methods, grid, options, own_truth))
+            with devices.planning():
+                setting = Setting(
+                    jobs.portable(as_values(as_scenario(one))), sizes[-1], seed, level
+                )
+                plans.append(plan_of(setting, methods, grid, options, own_truth))
         except ValueError as error:
             if design:
                 error.args = (f"For {describe(design)}: {error}",)

@@ -6,6 +6,7 @@ the devices. The host only queues the calls, and every transfer to or from it is
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from operator import itemgetter
 
@@ -15,7 +16,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
-from msmjax._backend.active import Array, xp
+from msmjax._backend.active import Array, on_accelerator, xp
 from msmjax._backend.module import Tree
 from msmjax._backend.primitives import Output
 from msmjax._backend.threads import with_progress
@@ -26,6 +27,12 @@ _AXIS = "device"
 in_use = threading.RLock()
 # How many calls came before this one. It is divided, and the same on every device.
 Turn = Int[Array, " device"]
+
+
+def planning() -> AbstractContextManager:
+    """For the work that comes once before any replicate, such as a scenario's true values. Its
+    transfers are meant, though they are implicit."""
+    return jax.transfer_guard("allow") if on_accelerator() else nullcontext()
 
 
 def count() -> int:

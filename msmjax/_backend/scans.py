@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from msmjax._backend.active import Array, known_platform, on_numpy, xp
 from msmjax._backend.module import Tree, tree_map
-from msmjax._backend.primitives import Carry, map_at_once, map_rows, scan
+from msmjax._backend.primitives import Carry, scan
 
 # XLA hands these to emitters of their own, which cannot be part of a larger kernel.
 _STAND_ALONE = re.compile(r"(reduce_(sum|prod|max|min)|dot_general|scatter|sort|cum[a-z]+)")
@@ -29,12 +29,6 @@ def by_platform(*operands: object, cpu: Callable[..., Tree], parallel: Callable[
 
     accelerators = dict.fromkeys(("cuda", "rocm", "tpu"), parallel)
     return lax.platform_dependent(*operands, default=cpu, **accelerators)
-
-
-def map_replicates(function: Callable[..., Tree], inputs: object) -> Tree:
-    """`function` on each row of the inputs: in turn on a CPU, and at once on an accelerator."""
-    in_turn, at_once = partial(map_rows, function), partial(map_at_once, function)
-    return by_platform(inputs, cpu=in_turn, parallel=at_once)
 
 
 def one_kernel(function: Callable[..., Tree], *operands: object) -> Tree:

@@ -1,10 +1,12 @@
-"""P-values from test statistics, on the host, for any number of leading axes."""
+"""P-values from test statistics, for any number of leading axes; on the host, or traced."""
 
 import math
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+
+from msmjax._backend.active import Array, xp
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
@@ -27,6 +29,14 @@ def chi_squared_p_values(
     return np.where(df > 0, np.minimum(tail, 1), np.nan)
 
 
+def traced_chi_squared_p_values(statistic: Array, df: Array) -> Float[Array, "*test"]:
+    """The same inside a program, where the number of terms is not known."""
+    from jax.scipy.special import gammaincc
+
+    half = xp.clip(statistic / 2, 1e-300, 1e300)
+    return xp.where(df > 0, gammaincc(xp.maximum(df, 1).astype(float) / 2, half), xp.nan)
+
+
 def resampled_p_values(
     statistic: Float[ArrayLike, "*test"], replicates: Float[ArrayLike, "*test replicate"]
 ) -> Float[np.ndarray, "*test"]:
@@ -34,7 +44,7 @@ def resampled_p_values(
 
     Rounding does not break a tie. A NaN replicate is not counted, and a NaN statistic gives NaN.
     """
-    statistic, replicates = np.asarray(statistic, float), np.asarray(replicates, float)
+    statistic, replicates = xp.asarray(statistic, float), xp.asarray(replicates, float)
     reached = (replicates >= statistic[..., None] * (1 - 1e-9) - 1e-20).sum(axis=-1)
-    made = (~np.isnan(replicates)).sum(axis=-1)
-    return np.where(np.isnan(statistic) | (made == 0), np.nan, (1 + reached) / (1 + made))
+    made = (~xp.isnan(replicates)).sum(axis=-1)
+    return xp.where(xp.isnan(statistic) | (made == 0), xp.nan, (1 + reached) / (1 + made))

@@ -40,12 +40,6 @@ class Drawn(NamedTuple):
     status: Int[Array, "device turn size"]
 
 
-def for_intervals(options: Options) -> Options:
-    """Options become a part of a program, so it gets only those that summaries depend on."""
-    names = ("se", "ci", "level", "band", "resampling", "n_boot", "precision")
-    return Options.of({name: getattr(options, name) for name in names})
-
-
 def summarise_at_once(
     sides: list[WithReplicates], options: Options, moments: Float[Array, "2 curve point"] | None
 ) -> Summary:
@@ -145,7 +139,7 @@ def infer_on_devices(
     cost: float,
 ) -> Inference:
     """What `infer` gives for a bootstrap, from the tasks and the number of points of each block."""
-    read, found, wanted = for_intervals(options), [], list[bool]()
+    read, found, wanted = options.for_summaries(), [], list[bool]()
     n_boot, per_replicate = options.n_boot or 0, cost * (1 + options.is_wild)
     with devices.in_use:
         for tasks, n_points in blocks:

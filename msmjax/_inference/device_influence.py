@@ -67,8 +67,8 @@ def _by_units(tasks: list[Task], room: int, turn: devices.Turn, size: int) -> Ar
 
 
 @compiled()
-def _added(total: Array | None, more: Array, turn: devices.Turn) -> tuple[Array, devices.Turn]:
-    return more if total is None else total + more, turn + 1
+def _added(total: Array, more: Array, turn: devices.Turn) -> tuple[Array, devices.Turn]:
+    return total + more, turn + 1
 
 
 @compiled()
@@ -96,7 +96,9 @@ def contrast_moments(
         size, n_turns = devices.turns_for(shape[0] * room, most)
         table = devices.stacked(lambda turn: _by_cells(tasks, room, turn, size), n_turns)
         return _in_order(table, shape[0], room)
-    (size, n_turns), turn, moments = devices.turns_for(n_units, most), devices.first_turn(), None
+    size, n_turns = devices.turns_for(n_units, most)
+    turn = devices.first_turn()
+    moments = devices.divided(np.zeros((devices.count(), 2, shape[0], room)))
     for _ in range(n_turns):
         moments, turn = _added(moments, _by_units(tasks, room, turn, size), turn)
     return _summed(moments)

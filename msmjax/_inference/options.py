@@ -108,6 +108,11 @@ class Options:
         n_boot = (self.n_boot or DEFAULT_REPLICATES) if se == "bootstrap" else None
         return replace(self, se=se, ci=ci, n_boot=n_boot)
 
+    def for_summaries(self) -> "Options":
+        """Options become a part of a program, so it gets only those that intervals depend on."""
+        names = ("se", "ci", "level", "band", "resampling", "n_boot", "precision")
+        return self.of({name: getattr(self, name) for name in names})
+
     def describe(self) -> str:
         if self.se is None:
             return "no standard errors"

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import field
 from msmjax._backend.programs import HASTY, compiled
+from msmjax._backend.threads import on_each_device
 from msmjax._base.checks import check_choice
 from msmjax._base.choices import Scale
 from msmjax._base.errors import listed
@@ -111,8 +112,11 @@ def check_padding_is_ignored(
         "Subjects are sorted, and padded with others of weight 0. Take every value about them from "
         "`sample`, and return a weighted summary, such as weights @ x / weights.sum()."
     )
+    import jax
+
+    ((statistic, *samples),) = on_each_device((statistic, plain, padded), spread=False)
     try:
-        one, other = (np.asarray(_on_own_weights(statistic, x)) for x in (plain, padded))
+        one, other = jax.device_get([_on_own_weights(statistic, x) for x in samples])
     except (TypeError, ValueError) as error:
         raise ValueError(f"The function fails on a sample of another size. {advice}") from error
     if not len(one) == len(other) == size:

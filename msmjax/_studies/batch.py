@@ -9,37 +9,46 @@ from operator import itemgetter
 import jax
 import numpy as np
 
-from msmjax._backend.active import computing
+from msmjax._backend.active import computing, on_accelerator
 from msmjax._backend.module import tree_map
 from msmjax._backend.primitives import updated
-from msmjax._backend.streams import Seed, child_keys, seed_words
+from msmjax._backend.streams import Seed, child_keys
 from msmjax._backend.threads import on_host
-from msmjax._base.errors import listed
 from msmjax._core.paths import Paths
-from msmjax._core.statistic import FitStatus, Status
+from msmjax._core.statistic import Status
 from msmjax._studies import programs, uncertainty
+from msmjax._studies.device_chunk import device_totals
 from msmjax._studies.drawn_sample import Samples
 from msmjax._studies.fast import partial_likelihood
 from msmjax._studies.fast.swept_chunk import swept_totals
 from msmjax._studies.job import Job, Placed, on_device
-from msmjax._studies.procedure import Coding
+from msmjax._studies.procedure import Procedure, Recipe
 from msmjax._studies.programs import Parts, data_seed, refuse_faults
-from msmjax._studies.totals import MOMENTS, Columns, Kept, Totals, moment_terms, uncertainty_terms
+from msmjax._studies.totals import (
+    MOMENTS,
+    Columns,
+    Kept,
+    Totals,
+    fit_terms,
+    moment_terms,
+    uncertainty_terms,
+)
 
-# A limit that misses the truth by rounding alone covers it, as at t = s.
-_ROUNDING = {"float64": 1e-10, "float32": 1e-6}
 _ODD_AT_ONCE = 8
 
 
 def run_chunk(
     job: Job, index: int, replicates: range, cancelled: threading.Event | None = None
 ) -> Totals:
-    """The totals of these replicates. `index` chooses the device."""
+    """The totals of these replicates. On a CPU, `index` chooses the device."""
 
     def carry_on() -> None:
         if cancelled is not None and cancelled.is_set():
             raise CancelledError
 
+    with computing():
+        if on_accelerator():
+            return device_totals(job, replicates, carry_on)
     placed, size, devices = on_device(job, index), job.batch_size, jax.local_devices()
     totals = Totals.empty(job.n_cells)
     with computing(), jax.default_device(devices[index % len(devices)]):
@@ -69,23 +78,11 @@ class _Batch:
     def general(self) -> Samples:
         return self.samples(self.paths)
 
-    def seeds(self, own_seed: int) -> Seed:
-        """Of each data set's bootstrap. An analysis with a seed of its own has another stream."""
+    def seeds(self, procedure: Procedure) -> Seed:
+        """Of each data set's bootstrap."""
         job, numbers = self.job, self.numbers.start + np.arange(self.job.batch_size)
-        stream = seed_words(job.options.seed, 1, job.n, *filter(None, [own_seed]))
         with computing("numpy"):
-            return child_keys(stream, numbers)
-
-    def refuse_unlisted(self, coding: Coding) -> None:
-        drawn = {x: np.asarray(self.paths.covariates[x])[: self.count] for x in coding.columns}
-        if (unlisted := coding.lacks(drawn)).any():
-            data, subject = np.argwhere(unlisted)[0]
-            values = listed([f"{name} = {x[data, subject]:g}" for name, x in drawn.items()])
-            raise ValueError(
-                f"Data set {self.numbers[data]} of n = {self.job.n} has {values}, which is not "
-                "among the categories that the study found beforehand. Draw the covariate as "
-                "positions, and list its labels in the scenario's `categories`."
-            )
+            return child_keys(procedure.stream(job.options.seed, job.n), numbers)
 
     def analyse(self, method: int) -> tuple[Parts | Columns, Status]:
         """Bare estimates, which may be many, stay on the device."""
@@ -93,13 +90,18 @@ class _Batch:
         if procedure.is_plain:
             return programs.estimate(recipe.statistic, self.general)
         for coding in procedure.recipe.codings.values():
-            self.refuse_unlisted(coding)
+            coding.refuse_unlisted(self.paths.covariates, self.numbers, self.job.n)
         if procedure.options.se == "bootstrap":
-            seeds = self.seeds(procedure.options.seed)
+            seeds = self.seeds(procedure)
             return uncertainty.bootstrapped(procedure, recipe, self.general, seeds, self.carry_on)
-        if not self.job.side_by_side[method]:
+        if self.job.side_by_side[method]:
+            found = self.side_by_side(procedure, recipe)
+        else:
             found = uncertainty.analysed(recipe, self.general, procedure.options)
-            return uncertainty.columns_of(procedure, found)
+        with computing("numpy"):
+            return uncertainty.columns_of(procedure.rules, found)
+
+    def side_by_side(self, procedure: Procedure, recipe: Recipe) -> uncertainty.Found:
         what = procedure, recipe, self.paths, self.job.graph, self.count
         found, irregular = partial_likelihood.analyse(*what)
         # A few at a time, so that one odd data set does not slow down its whole batch.
@@ -110,7 +112,7 @@ class _Batch:
             again = uncertainty.analysed(recipe, samples, procedure.options)
             with computing("numpy"):
                 found = tree_map(lambda x, y, at=chosen: updated(x, at, "set", y), found, again)
-        return uncertainty.columns_of(procedure, found)
+        return found
 
     def add_to(self, totals: Totals, index: int) -> None:
         job, count, first, found = self.job, self.count, self.numbers.start, {}
@@ -126,7 +128,7 @@ class _Batch:
         for method, procedure in enumerate(job.procedures):
             own, other = values[method], values[procedure.reference]
             sums = totals.sums[method, :, : len(procedure.cells)]
-            truth = procedure.centre[procedure.cells]
+            truth = procedure.rules.truth
             if isinstance(own, list) and isinstance(other, list) and self.are_alike(method):
                 reference = None if own is other else other
                 moments = programs.add_up(own, reference, self.centres[method], np.asarray(count))
@@ -136,13 +138,11 @@ class _Batch:
                 with computing("numpy"):
                     powers = moment_terms(ours, theirs, truth, np.array(True))
                 sums[: len(MOMENTS)] += np.sum(powers, axis=1)
-            if isinstance(own, dict):
-                rules = procedure.curve, procedure.options.level, _ROUNDING[job.options.precision]
-                for name, terms in uncertainty_terms(own, truth, *rules).items():
-                    totals.of(name)[method, : len(truth)] += terms[:count].sum(axis=0)
-            flags = np.asarray(found[method][1])[:count]
-            failed = flags & FitStatus.NOT_CONVERGED.value
-            totals.fits[method] += np.count_nonzero([flags, failed], axis=1)
+            with computing("numpy"):
+                more = uncertainty_terms(own, procedure.rules) if isinstance(own, dict) else {}
+                totals.fits[method] += fit_terms(np.asarray(found[method][1])[:count])
+            for name, terms in more.items():
+                totals.of(name)[method, : len(truth)] += terms[:count].sum(axis=0)
         if (n_kept := min(count, job.n_kept - first)) > 0:
             runs = kept if job.keeps_uncertainty else [x._replace(uncertainty={}) for x in kept]
             totals.kept[first] = [run._replace(n_data=n_kept).on_host() for run in runs]

@@ -21,6 +21,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from msmjax._backend.active import on_accelerator
 from msmjax._backend.threads import in_threads, n_workers
 from msmjax._studies.batch import run_chunk
 from msmjax._studies.job import Job
@@ -31,6 +32,7 @@ Portion = tuple[Job, range]
 _LEAST_WAITING = 256
 # Array elements of the work in one chunk: about a second on one core.
 _WORK_PER_CHUNK = 10_000_000
+_BATCHES_ON_DEVICES = 16
 
 
 class SchedulerLost(ConnectionError, CancelledError):
@@ -158,6 +160,9 @@ def split(job: Job, missing: Sequence[range], executor: Any) -> list[Portion]:
     if size is None:
         share = sum(map(len, missing)) // (4 * _n_slots(executor))
         size, batch = max(min(int(_WORK_PER_CHUNK / job.work), share), 1), job.batch_size
+        if on_accelerator():
+            # A chunk takes all of a machine's devices, and the host waits for them when it ends.
+            size = min(_BATCHES_ON_DEVICES * batch, sys.maxsize if executor is None else share)
         size = max(size // batch, 1) * batch
     return [(job, gap[k : k + size]) for gap in missing for k in range(0, len(gap), size)]
 

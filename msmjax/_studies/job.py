@@ -9,7 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from msmjax._backend.active import Array, on_xla_cpu
+from msmjax._backend import devices
+from msmjax._backend.active import Array, on_accelerator
 from msmjax._backend.sizes import padded, plan_chunks
 from msmjax._backend.threads import on_each_device
 from msmjax._core.graph import Graph
@@ -68,26 +69,41 @@ class Job:
         suits = partial(partial_likelihood.suits, graph=self.graph, n=self.n)
         return [not self.is_truncated and suits(procedure) for procedure in self.procedures]
 
+    @property
+    def data_sets_on_a_device(self) -> int:
+        """Those of one call on an accelerator. A user's chunk is shared among the devices."""
+        each = zip(self.rows, self.procedures, strict=True)
+        rows = max(rows * procedure.columns_at_once for rows, procedure in each)
+        size = self._with_room_for_replicates(plan_chunks(rows, uncertainty.MEMORY).chunk_size)
+        return (
+            min(size, -(-self.options.chunk_size // devices.count()))
+            if self.options.chunk_size
+            else size
+        )
+
     @cached_property
     def batch_size(self) -> int:
-        """The data sets of one device call."""
-        if not on_xla_cpu():
-            size = plan_chunks(max(self.rows), uncertainty.MEMORY).chunk_size
-        else:
-            size = _power_of_two(min(160_000 // max(self.rows), 128))
-            # A sweep has few temporaries, and is vectorised only from 32 data sets on.
-            size = max(2 * size, 32) if self.sweeps else size
-            if all(self.side_by_side):
-                # These passes are so short that the calls themselves would be most of the time.
-                size = _power_of_two(min(max(300_000 // self.n, 32), 1024))
+        """The data sets of one call."""
+        if on_accelerator():
+            return self.data_sets_on_a_device * devices.count()
+        size = _power_of_two(min(160_000 // max(self.rows), 128))
+        # A sweep has few temporaries, and is vectorised only from 32 data sets on.
+        size = max(2 * size, 32) if self.sweeps else size
+        if all(self.side_by_side):
+            # These passes are so short that the calls themselves would be most of the time.
+            size = _power_of_two(min(max(300_000 // self.n, 32), 1024))
         for rows, procedure in zip(self.rows, self.procedures, strict=True):
-            if on_xla_cpu() and procedure.repeats > 1:
+            if procedure.repeats > 1:
                 size = min(
                     size, _power_of_two(uncertainty.WORK_IN_A_CALL // rows // procedure.repeats)
                 )
+        return min(self._with_room_for_replicates(size), self.options.chunk_size or size)
+
+    def _with_room_for_replicates(self, size: int) -> int:
+        for procedure in self.procedures:
             if replicates := (procedure.options.n_boot or 0) * len(procedure.cells):
                 size = min(size, _power_of_two(_REPLICATES_IN_A_BATCH // replicates))
-        return min(size, self.options.chunk_size or size)
+        return size
 
 
 def _power_of_two(most: int) -> int:

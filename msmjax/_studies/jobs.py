@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from msmjax._backend import devices
 from msmjax._backend.active import computing
 from msmjax._backend.module import Tree
 from msmjax._backend.threads import with_progress
@@ -40,7 +41,7 @@ def portable(tree: Tree) -> Tree:
 
 def _probe(job: Job) -> list[float | None]:
     """A few numbers that change when a user's draw, truth or estimator does."""
-    with computing():
+    with computing(), devices.planning():
         paths = draw_one(job.scenario, job.n, data_seed(job.options.seed, job.n), np.asarray(0))[0]
     bare = [replace(x, options=Options(se=None)) for x in job.procedures]
     totals = run_chunk(replace(job, procedures=bare), 0, range(1))

@@ -1,5 +1,6 @@
 """What a study does with each data set: one statistic, and how its errors are found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
@@ -7,16 +8,19 @@ from operator import add
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.active import Array, xp
+from msmjax._backend.active import Array, computing, on_numpy, xp
 from msmjax._backend.module import Module, field
-from msmjax._backend.streams import Seed, child_keys
+from msmjax._backend.streams import Seed, child_keys, seed_words
 from msmjax._base.choices import Scale
+from msmjax._base.errors import listed
 from msmjax._core.sample import Sample
 from msmjax._core.statistic import Statistic
 from msmjax._estimators.combined import InGroups
 from msmjax._hypotheses.group_tests import GroupComparison
 from msmjax._inference.options import Options
 from msmjax._inference.task import Resampler, Task
+
+GRADIENTS_AT_ONCE = 32
 
 
 class Coding(Module):
@@ -32,17 +36,29 @@ class Coding(Module):
             found = xp.where(reduce(xp.logical_and, same), code, found)
         return found
 
-    def lacks(self, covariates: dict[str, np.ndarray]) -> Bool[np.ndarray, "*subject"]:
+    def lacks(self, covariates: dict[str, Array]) -> Bool[Array, "*subject"]:
         """Who has a value that is not among the levels, which are all combinations of values."""
 
-        def unlisted(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-            return reduce(
-                np.logical_and, (values != x for x in np.unique(known).astype(values.dtype))
-            )
+        def unlisted(values: Array, known: Array) -> Array:
+            known = np.unique(known) if on_numpy() else known
+            return reduce(xp.logical_and, (values != x for x in known.astype(values.dtype)))
 
         return reduce(
-            np.logical_or, map(unlisted, map(covariates.__getitem__, self.columns), self.levels.T)
+            xp.logical_or, map(unlisted, map(covariates.__getitem__, self.columns), self.levels.T)
         )
+
+    @computing("numpy")
+    def refuse_unlisted(self, covariates: dict[str, Array], numbers: Sequence[int], n: int) -> None:
+        """Among the first data sets, which have these numbers."""
+        drawn = {name: np.asarray(covariates[name])[: len(numbers)] for name in self.columns}
+        if (unlisted := self.lacks(drawn)).any():
+            data, subject = np.argwhere(unlisted)[0]
+            values = listed([f"{name} = {x[data, subject]:g}" for name, x in drawn.items()])
+            raise ValueError(
+                f"Data set {numbers[data]} of n = {n} has {values}, which is not "
+                "among the categories that the study found beforehand. Draw the covariate as "
+                "positions, and list its labels in the scenario's `categories`."
+            )
 
 
 class _WithinGroups(Resampler):
@@ -98,6 +114,22 @@ class Recipe(Module):
         return Task(self.statistic, self.statistic.prepare(sample), resampler)
 
 
+class Rules(Module):
+    """How a method's columns are made and scored, on the host or inside a program."""
+
+    truth: Float[Array, " row"]
+    has_wald_test: Bool[Array, " row"] | None
+    # If there are bands: the curve of each row, the rows by curve, and the way back.
+    curve: Int[Array, " row"] | None
+    order: Int[Array, " row"] | None
+    back: Int[Array, " row"] | None
+    n_curves: int = field(static=True)
+    scale: Scale = field(static=True)
+    options: Options = field(static=True)
+    is_test: bool = field(static=True)
+    is_difference: bool = field(static=True)
+
+
 @dataclass(frozen=True)
 class Procedure:
     """One of a study's methods."""
@@ -135,19 +167,50 @@ class Procedure:
         return self.options.se is None and not self.is_test and not self.recipe.codings
 
     @cached_property
-    def sides(self) -> Recipe:
-        """For differences: the cells of the groups, and then those that are taken from them."""
-        groups = self.statistic
+    def rules(self) -> Rules:
+        truth, tested, curve = self.centre[self.cells], None, self.curve
+        if np.any(self.has_wald_test):
+            tested = np.broadcast_to(self.has_wald_test, truth.shape)
+        order = None if curve is None else np.argsort(curve, kind="stable")
+        return Rules(
+            truth,
+            tested,
+            curve,
+            order,
+            back=None if order is None else np.argsort(order),
+            n_curves=1 if curve is None else int(curve.max()) + 1,
+            scale=self.scale,
+            options=self.options.for_summaries(),
+            is_test=self.is_test,
+            is_difference=self.options.versus is not None,
+        )
+
+    def stream(self, seed: int, n: int) -> Seed:
+        """The parent of each data set's bootstrap. An analysis with its own seed has another."""
+        return seed_words(seed, 1, n, *filter(None, [self.options.seed]))
+
+    def resampled(self, recipe: Recipe) -> Recipe:
+        """From its recipe or a copy of it. A difference has the cells of the groups, and then
+        those that are taken from them."""
+        if self.options.versus is None:
+            return recipe
+        groups = recipe.statistic
         assert isinstance(groups, InGroups) and groups.versus is not None
         size = len(self.centre) // (groups.n_groups - 1)
         group, cell = np.divmod(self.cells, size)
         own, other = (group + (group >= groups.versus)) * size + cell, groups.versus * size + cell
         apart = replace(groups, versus=None)
-        return replace(self.recipe, statistic=apart, cells=np.append(own, other))
+        return replace(recipe, statistic=apart, cells=np.append(own, other))
 
     def rows(self, size: int) -> int:
         """The length of its largest array, for a data set of `size` times."""
         return max(size * self.passes, len(self.centre) // 2)
+
+    @property
+    def columns_at_once(self) -> int:
+        """The vectors of weights that an accelerator would best take at once for a data set."""
+        derivatives = min(self.repeats - 1, len(self.cells), GRADIENTS_AT_ONCE)
+        return max(1 + (self.options.n_boot or 0), 4 * derivatives)
 
     @property
     def repeats(self) -> int:

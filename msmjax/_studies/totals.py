@@ -8,6 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, xp
+from msmjax._backend.primitives import updated
+from msmjax._core.statistic import FitStatus, Status
+from msmjax._studies.procedure import Rules
 
 # Sums over the replicates that are defined in a cell. An error is the estimate less the truth,
 # or the estimate itself without one. `paired` multiplies its square by that of the first method
@@ -22,6 +25,8 @@ SUMS = MOMENTS + INTERVALS + LATER_SUMS
 FITS = ("fallbacks", "not_converged")
 # What an analysis can give for a cell besides its estimate.
 UNCERTAINTY = ("std_error", "lower", "upper", "p_value", "band_lower", "band_upper")
+# A limit that misses the truth by rounding alone covers it, as at t = s.
+_ROUNDING = {"float64": 1e-10, "float32": 1e-6}
 
 Sums = Float[np.ndarray, "method sum cell"]
 # "estimate", and any of `UNCERTAINTY`.
@@ -38,38 +43,37 @@ def moment_terms(
     return [*powers, xp.abs(error), square * other * other]
 
 
-@np.errstate(invalid="ignore", over="ignore")
-def uncertainty_terms(
-    columns: Columns,
-    truth: Array,
-    curve: Int[np.ndarray, " cell"] | None,
-    level: float,
-    slack: float,
-) -> dict[str, Float[np.ndarray, "data cell"]]:
-    """The terms of the other sums. An end that misses the truth by `slack` covers it."""
-    defined, terms = np.isfinite(columns["estimate"]), Columns()
+def uncertainty_terms(columns: Columns, rules: Rules) -> dict[str, Float[Array, "data cell"]]:
+    """The terms of the other sums."""
+    defined, terms = xp.isfinite(columns["estimate"]), Columns()
+    truth, slack = rules.truth[None], _ROUNDING[rules.options.precision]
 
     def interval(lower: Array, upper: Array) -> tuple[Array, Array]:
-        exists = defined & ~np.isnan(lower) & ~np.isnan(upper)
+        exists = defined & ~xp.isnan(lower) & ~xp.isnan(upper)
         return exists, exists & (lower - slack <= truth) & (truth <= upper + slack)
 
     if "std_error" in columns:
-        terms["with_se"] = defined & np.isfinite(columns["std_error"])
-        terms["se2"] = np.where(terms["with_se"], columns["std_error"] ** 2, 0)
+        terms["with_se"] = defined & xp.isfinite(columns["std_error"])
+        terms["se2"] = xp.where(terms["with_se"], columns["std_error"] ** 2, 0)
         terms["se4"] = terms["se2"] ** 2
         terms["intervals"], terms["covered"] = interval(columns["lower"], columns["upper"])
-        terms["width"] = np.where(terms["intervals"], columns["upper"] - columns["lower"], 0)
+        terms["width"] = xp.where(terms["intervals"], columns["upper"] - columns["lower"], 0)
         terms["width2"] = terms["width"] ** 2
     if "p_value" in columns:
-        terms["tests"] = defined & ~np.isnan(columns["p_value"])
-        terms["rejected"] = terms["tests"] & (columns["p_value"] <= 1 - level + 1e-12)
-    if curve is not None and "band_lower" in columns:
+        terms["tests"] = defined & ~xp.isnan(columns["p_value"])
+        terms["rejected"] = terms["tests"] & (columns["p_value"] <= 1 - rules.options.level + 1e-12)
+    if rules.curve is not None and "band_lower" in columns:
         both = interval(columns["band_lower"], columns["band_upper"])
         for name, holds in zip(("bands", "band_covered"), both, strict=True):
-            everywhere = np.ones((len(holds), curve.max() + 1), bool)
-            np.logical_and.at(everywhere.T, curve, holds.T)
-            terms[name] = everywhere[:, curve]
+            everywhere = xp.ones((rules.n_curves, len(holds)), xp.int8)
+            everywhere = updated(everywhere, rules.curve, "min", holds.T.astype(xp.int8))
+            terms[name] = everywhere[rules.curve].T > 0
     return terms
+
+
+def fit_terms(status: Status) -> Int[Array, " 2"]:
+    """The `FITS` of some data sets."""
+    return xp.count_nonzero(xp.stack([status, status & FitStatus.NOT_CONVERGED.value]), axis=1)
 
 
 class Kept(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from msmjax._backend.active import Array, computing, xp
+from msmjax._backend.active import Array, computing, on_numpy, xp
 from msmjax._backend.primitives import map_rows, rows, sum_into
 from msmjax._backend.programs import UNSPLIT, compiled
 from msmjax._backend.sizes import plan_chunks
@@ -18,23 +18,27 @@ from msmjax._base.choices import Transform
 from msmjax._core.sample import Sample
 from msmjax._core.statistic import Curve, Interval, Status
 from msmjax._hypotheses.group_tests import GroupComparison
-from msmjax._hypotheses.p_values import chi_squared_p_values, resampled_p_values
+from msmjax._hypotheses.p_values import (
+    chi_squared_p_values,
+    resampled_p_values,
+    traced_chi_squared_p_values,
+)
 from msmjax._inference.bootstrap import Chunk, Replicates
-from msmjax._inference.intervals import p_values, with_intervals
+from msmjax._inference.device_bootstrap import summarise_at_once
+from msmjax._inference.intervals import interval_columns, p_values
 from msmjax._inference.options import Options
 from msmjax._inference.replicate_formulas import bca_acceleration
-from msmjax._inference.replicate_summary import from_summaries, summarise
+from msmjax._inference.replicate_summary import Summary, from_summaries, summarise
 from msmjax._inference.task import Task
 from msmjax._inference.wild import wild
 from msmjax._models.from_sample import Fitting
 from msmjax._studies.drawn_sample import Samples
-from msmjax._studies.procedure import Procedure, Recipe
+from msmjax._studies.procedure import GRADIENTS_AT_ONCE, Procedure, Recipe, Rules
 from msmjax._studies.totals import Columns
 
 MEMORY = 2e9
 # Rows times replicates in one call of a program, which Ctrl-C has to wait for.
 WORK_IN_A_CALL = 30_000_000
-_GRADIENTS_AT_ONCE = 32
 ByCell = Float[Array, "data cell"]
 
 
@@ -68,7 +72,7 @@ def _influence(recipe: Recipe, task: Task) -> Float[Array, "subject cell"]:
         return jax.grad(chosen)(xp.tile(counts, len(cells))).T
 
     count = len(recipe.cells)
-    size = min(count, _GRADIENTS_AT_ONCE)
+    size = min(count, GRADIENTS_AT_ONCE)
     blocks = xp.pad(recipe.cells, (0, -count % size)).reshape(-1, size)
     slopes = map_rows(of_cells, blocks).reshape(blocks.size, -1)[:count].T
     return xp.where(counts > 0, slopes, 0)
@@ -140,33 +144,37 @@ def resample(
     return samples.map(linear, seeds) if is_wild else samples.map(ordinary, seeds, at_once=None)
 
 
-def analysed(recipe: Recipe, samples: Samples, options: Options) -> Found:
-    # Options become a part of the program, so only those that it reads are passed.
+def options_read(recipe: Recipe, options: Options) -> Options:
+    """Options become a part of the program, so `analyse` gets only those that it reads."""
     read = Options(se=options.se)
     if recipe.statistic.has_interval:
         read = replace(read, ci=options.ci, level=options.level)
-    return on_host(analyse(recipe, samples, read))
+    return read
 
 
-def _with_wald_tests(procedure: Procedure, columns: Columns) -> Columns:
-    if not np.any(procedure.has_wald_test):
+def analysed(recipe: Recipe, samples: Samples, options: Options) -> Found:
+    return on_host(analyse(recipe, samples, options_read(recipe, options)))
+
+
+def _with_wald_tests(rules: Rules, columns: Columns) -> Columns:
+    if rules.has_wald_test is None:
         return columns
     tests = p_values(columns["estimate"], columns["std_error"])
-    return columns | {"p_value": np.where(procedure.has_wald_test, tests, np.nan)}
+    return columns | {"p_value": xp.where(rules.has_wald_test[None], tests, xp.nan)}
 
 
-@np.errstate(all="ignore")
-def columns_of(procedure: Procedure, found: Found) -> tuple[Columns, Status]:
+def columns_of(rules: Rules, found: Found) -> tuple[Columns, Status]:
     """What the analysis would give for each data set, and the status of its fit."""
-    columns = {"estimate": (estimate := np.asarray(found.estimate, float))}
+    columns = {"estimate": (estimate := xp.asarray(found.estimate, float))}
     if found.df is not None:
-        columns["p_value"] = chi_squared_p_values(estimate, found.df)
+        tail = chi_squared_p_values if on_numpy() else traced_chi_squared_p_values
+        columns["p_value"] = tail(estimate, found.df)
     elif found.interval is not None:
         columns |= {name: x.astype(float) for name, x in found.interval._asdict().items()}
     elif found.variance is not None:
-        std_error = np.where(np.isnan(estimate), np.nan, np.sqrt(np.maximum(found.variance, 0)))
-        columns = with_intervals(estimate, std_error, procedure.scale, procedure.options)
-        columns = _with_wald_tests(procedure, columns)
+        std_error = xp.where(xp.isnan(estimate), xp.nan, xp.sqrt(xp.maximum(found.variance, 0)))
+        columns = interval_columns(estimate, std_error, rules.scale, rules.options)
+        columns = _with_wald_tests(rules, columns)
     return columns, found.status
 
 
@@ -188,36 +196,54 @@ def _replicates(
     return values[..., :total].astype(float, copy=False), found[0][1][:, 0, 0]
 
 
-@np.errstate(all="ignore")
+def _summary(sides: list[Array], options: Options, moments: Array | None) -> Summary:
+    """Of the estimates and their replicates, by curve and point."""
+    if not on_numpy():
+        return summarise_at_once(sides, options, moments)
+    drawn, status = [], np.zeros(sides[0].shape[2], np.int32)
+    for side in sides:
+        flat = side.reshape(-1, side.shape[2])
+        chunk = Chunk(flat, np.ones(len(flat), bool), np.arange(len(flat)), status)
+        drawn.append(Replicates([chunk], options.n_boot or 0))
+    acceleration = None if moments is None else bca_acceleration(*moments).ravel()
+    return summarise(drawn, len(sides[0]), options, acceleration)
+
+
+def from_replicates(
+    rules: Rules, values: Float[Array, "data cell replicate"], influence: Found | None
+) -> Columns:
+    """The columns, from each estimate and then its replicates. BCa needs the `influence`.
+
+    Every curve of every data set is summarised as one more curve of a single bootstrap.
+    """
+    if rules.is_test:
+        p_value = resampled_p_values(values[..., 0], values[..., 1:])
+        return {"estimate": values[..., 0], "p_value": p_value}
+
+    def by_curve(cells: Array) -> Array:
+        ordered = cells if rules.order is None else cells[:, rules.order]
+        return ordered.reshape(len(values) * rules.n_curves, -1, *cells.shape[2:])
+
+    sides, moments = xp.split(values, 1 + rules.is_difference, axis=1), None
+    if influence is not None:
+        moments = xp.stack([by_curve(cast(Array, x)) for x in (influence.variance, influence.skew)])
+    summary = _summary([by_curve(side) for side in sides], rules.options, moments)
+    if rules.scale == "probability":
+        # On the log scales, 1e-17 in place of 0 would give an interval from 0 to 1.
+        summary = summary._replace(estimate=summary.estimate.round(14))
+    columns = from_summaries([summary], rules.scale, rules.options)
+    back = slice(None) if rules.back is None else rules.back
+    columns = {name: x.reshape(len(values), -1)[:, back] for name, x in columns.items()}
+    return _with_wald_tests(rules, columns)
+
+
 def bootstrapped(
     procedure: Procedure, recipe: Recipe, samples: Samples, seeds: Seed, carry_on: Callable
 ) -> tuple[Columns, Status]:
-    """As `columns_of`. Every curve of every data set is summarised as one more curve of a single
-    bootstrap. `carry_on` is called between programs, and raises to stop the work."""
-    options, curve = procedure.options, procedure.curve
-    n_sides, resampled = (1, recipe) if options.versus is None else (2, procedure.sides)
-    values, status = _replicates(procedure, resampled, samples, seeds, carry_on)
-    if procedure.is_test:
-        p_value = resampled_p_values(values[..., 0], values[..., 1:])
-        return {"estimate": values[..., 0], "p_value": p_value}, status
-    order = np.s_[:] if curve is None else np.argsort(curve, kind="stable")
-    n_curves, drawn = len(values) * (1 if curve is None else curve.max() + 1), []
-    for side in np.split(values, n_sides, axis=1):
-        flat = side[:, order].reshape(-1, side.shape[2])
-        chunk = Chunk(flat, np.ones(len(flat), bool), np.arange(len(flat)), status)
-        drawn.append(Replicates([chunk], options.n_boot or 0))
-    acceleration = None
-    if options.ci == "bca":
-        found = analysed(recipe, samples, Options(se="influence"))
-        moments = (np.asarray(x)[:, order].ravel() for x in (found.variance, found.skew))
-        with computing("numpy"):
-            acceleration = bca_acceleration(*moments)
-    summary = summarise(drawn, n_curves, options, acceleration)
-    if procedure.scale == "probability":
-        # On the log scales, 1e-17 in place of 0 would give an interval from 0 to 1.
-        summary = summary._replace(estimate=summary.estimate.round(14))
+    """As `columns_of`, on the host. `carry_on` is called between programs, and raises to stop."""
+    values, status = _replicates(procedure, procedure.resampled(recipe), samples, seeds, carry_on)
+    influence = None
+    if procedure.options.ci == "bca":
+        influence = analysed(recipe, samples, Options(se="influence"))
     with computing("numpy"):
-        columns = from_summaries([summary], procedure.scale, options)
-    back = order if isinstance(order, slice) else np.argsort(order)
-    columns = {name: x.reshape(len(values), -1)[:, back] for name, x in columns.items()}
-    return _with_wald_tests(procedure, columns), status
+        return from_replicates(procedure.rules, values, influence), status

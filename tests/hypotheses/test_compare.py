@@ -382,6 +382,7 @@ def test_chi_squared_p_values_are_scipys():
     assert np.isnan(chi_squared_p_values([np.nan, 1, np.nan, 2], [2, 0, 1, np.nan])).all()
 
 
+@computing("numpy")
 def test_resampled_p_values_count_the_sample_and_ties():
     replicates = np.array([[0.1 + 0.2, 0.1, np.nan, 5]] * 3)
     found = resampled_p_values([0.3 + 1e-15, 6, np.nan], replicates)

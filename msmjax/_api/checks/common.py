@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from msmjax._api import data_notes
 from msmjax._api.data_notes import refuse_changing_weights
-from msmjax._backend.active import Array
+from msmjax._backend.active import Array, xp
 from msmjax._base.checks import as_numbers, refuse_taken_names
 from msmjax._base.errors import DataError
 from msmjax._data.histories import CENSORED, Histories
@@ -55,9 +55,9 @@ def times_or_quartiles(data: Histories, s: ArrayLike, times: ArrayLike | None) -
     return quantile_times(stays.exit[later], people, (0.25, 0.5, 0.75))
 
 
-def resampled_p_value(observed: float, replicates: Array) -> float:
-    """The sample counts as one more replicate, and rounding does not break a tie."""
-    return float((1 + (replicates >= observed - 1e-9).sum()) / (1 + len(replicates)))
+def resampled_p_value(observed: Array, replicates: Array) -> Array:
+    """The sample counts as one more replicate, NaN as none, and rounding does not break a tie."""
+    return (1 + (replicates >= observed - 1e-9).sum()) / (1 + (~xp.isnan(replicates)).sum())
 
 
 def holm(p_values: pd.Series) -> pd.Series:

@@ -1,10 +1,13 @@
 """The largest gap between Aalen-Johansen and a landmark estimate, and its resampling test."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 
 from msmjax._api.checks.common import resampled_p_value
-from msmjax._backend.active import Array, Chosen, computing
+from msmjax._backend.active import Array, Chosen, computing, xp
+from msmjax._backend.programs import compiled
 from msmjax._backend.sizes import padded
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
@@ -16,8 +19,8 @@ from msmjax._estimators.landmark import Landmark
 from msmjax._estimators.transitions import Transitions
 from msmjax._hypotheses.landmark_gap import LargestGap
 from msmjax._hypotheses.regression_tests import Row
-from msmjax._inference.bootstrap import bootstrap
 from msmjax._inference.cohort import Cohort
+from msmjax._inference.null_replicates import NullReplicates, decided, null_replicates
 from msmjax._inference.task import evaluate
 
 # A landmark subsample needs this many people, and counts while these remain of it. Beyond that
@@ -47,6 +50,13 @@ def _subsample(cohort: Cohort, state: int, s: float) -> tuple[int, float]:
     return size, ends[order][enough.argmax()]
 
 
+@compiled()
+def _p_value(statistic: Array, drawn: list[NullReplicates]) -> Array:
+    # A replicate with nobody in a subsample has no gap there, and its other gaps count.
+    gaps = (xp.where(each.values > 0, each.values, 0).max(axis=(0, 1)) for each in drawn)
+    return resampled_p_value(statistic, reduce(xp.maximum, gaps))
+
+
 def compare_with_landmark(
     cohort: Cohort, starts: Array, on_the_sample: Chosen
 ) -> tuple[Row, list[pd.DataFrame]]:
@@ -60,7 +70,7 @@ def compare_with_landmark(
     # Staying in a state that nobody enters is one Kaplan-Meier curve under both estimators.
     differs = np.array([h != j or bool(graph.origins(h)) for h, j in graph.pairs])
     test: Row = {}
-    curves, largest = [], np.zeros(n_boot)
+    curves, drawn = [], []
     for s in starts:
         times = jumps[jumps > s * WITHIN_ROUNDING]
         subsamples = {h: _subsample(cohort, h, s) for h in graph.transient}
@@ -91,12 +101,12 @@ def compare_with_landmark(
         centre, scale = (padded(x.T, len(interval[1])).T for x in (gap, scale))
         task = cohort.task(LargestGap(estimators[0], *interval, estimators[1], centre, scale))
         cost = max(2, len(graph.pairs) / 2, graph.size**2 / 4)
-        drawn = bootstrap(task, 1, n_boot, task.plan(options, cost)).at(np.arange(len(graph.pairs)))
-        # A replicate with nobody in a subsample has no gap there, and its other gaps count.
-        largest = np.fmax(largest, np.fmax.reduce(drawn, axis=0))
+        drawn.append(null_replicates(task, 1, n_boot, task.plan(options, cost)))
     if not curves:
         reason = f"no state holds {FEWEST_PEOPLE} subjects at any s, with moves to follow"
         return {"note": f"not tested: {reason}"}, []
     if not test:
         return {"note": "not tested: the two estimates are the same at every s"}, curves
-    return test | {"p_value": resampled_p_value(test["statistic"], largest)}, curves
+    return test | {
+        "p_value": float(decided(_p_value, np.asarray(test["statistic"]), drawn))
+    }, curves

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from msmjax._api.assemble import describe_status
 from msmjax._api.checks import common
 from msmjax._api.checks.common import as_p, joined
-from msmjax._backend.active import Array, computing
+from msmjax._backend.active import Array, computing, xp
 from msmjax._backend.choice import choose_backend
 from msmjax._backend.programs import HASTY, compiled
 from msmjax._backend.sizes import padded
@@ -20,7 +20,7 @@ from msmjax._base.checks import check_integer
 from msmjax._base.choices import Backend, Missing
 from msmjax._base.errors import DataError, FitWarning, warn
 from msmjax._core.sample import Weights
-from msmjax._core.statistic import FitStatus, Status, Values
+from msmjax._core.statistic import FitStatus, Values
 from msmjax._data.histories import CENSORED
 from msmjax._data.keywords import checks_keywords
 from msmjax._data.people import how_many
@@ -31,8 +31,8 @@ from msmjax._estimators.names import Presmooth, as_presmoother, presmoother_name
 from msmjax._estimators.presmoothing import Presmoother, as_presmoother_object
 from msmjax._hypotheses.model_check import Copies, FlagModel, ModelCheck, flag_models
 from msmjax._hypotheses.regression_tests import Row, coefficient_rows, hosmer_lemeshow
-from msmjax._inference.bootstrap import bootstrap
 from msmjax._inference.groups import read_complete, within
+from msmjax._inference.null_replicates import NullReplicates, decided, null_replicates
 from msmjax._inference.options import DEFAULT_REPLICATES, Options
 from msmjax._inference.task import ModelBased, Task
 from msmjax._results.checks import FittedFlags, PresmoothingCheck
@@ -71,16 +71,27 @@ def fit_sample(
     return fitted[:, : len(model)], distance.item(), status.item()
 
 
-def model_based_replicates(
-    presmoother: Presmoother, model: FlagModel, fitted: Array, seed: Seed, options: Options
-) -> tuple[Float[np.ndarray, " replicate"], Status]:
-    """The distance and the status when the endings are drawn from the fit, and fitted again."""
+@compiled()
+def _tested(distance: Array, drawn: NullReplicates) -> tuple[Array, Array]:
+    distances = drawn.values[0, 0]
+    usable = (drawn.status & FitStatus.NOT_CONVERGED.value == 0) & xp.isfinite(distances)
+    p_value = common.resampled_p_value(distance, xp.where(usable, distances, xp.nan))
+    return xp.where(usable.any(), p_value, xp.nan), (~usable).sum()
+
+
+def _model_based_test(
+    presmoother: Presmoother, model: FlagModel, fit: tuple, seed: Seed, options: Options
+) -> tuple[float, int]:
+    """The p-value when the endings are drawn from the fit and fitted again, and how many of those
+    replicates failed."""
+    fitted, distance, _ = fit
     with computing("numpy" if options.backend == "numpy" else "jax"):
         task = _task(presmoother, model, fitted, seed)
         is_small = len(task.data.regressors) <= _FEW_ROWS
         plan = task.plan(options, len(fitted))._replace(hasty=is_small)
-        drawn = bootstrap(task, 1, options.n_boot or 0, plan)
-    return drawn.at(np.zeros(1, int))[0], drawn.status[1:]
+        drawn = null_replicates(task, 1, options.n_boot or 0, plan)
+        p_value, failed = decided(_tested, np.asarray(distance), drawn)
+    return float(p_value), int(failed)
 
 
 def _tests(
@@ -105,12 +116,10 @@ def _tests(
     if (is_regression or isinstance(presmoother, FixedPresmoother)) and endings[0] == 0:
         test = hosmer_lemeshow(model.ending > 0, fitted.sum(axis=0), bins, 2 * is_regression)
         rows.append({"test": HL} | test)
-    distances, status = model_based_replicates(presmoother, model, fitted, seed, options)
-    usable = (status & FitStatus.NOT_CONVERGED.value == 0) & np.isfinite(distances)
+    p_value, failed = _model_based_test(presmoother, model, fit, seed, options)
     notes = [describe_status(fit_status)]
-    if failed := int((~usable).sum()):
+    if failed:
         notes.append(f"{failed:,} replicates did not converge and were left out")
-    p_value = common.resampled_p_value(distance, distances[usable]) if usable.any() else np.nan
     test = {"statistic": distance, "p_value": p_value, "note": "; ".join(filter(None, notes))}
     return [*rows, {"test": KS} | test]
 
