@@ -24,8 +24,17 @@ Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable)
 # The step of a five-point difference, at which its error is about 1e-12 for values near 1.
 _STEP = 1e-3
+_WORTH_SHARING = 50_000
 # From this many columns on, NumPy sums them faster all at once than one by one.
 _WIDE = 16
+
+
+def shareable(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`. If it is large, it is so aligned that XLA reads it in place, without a copy."""
+    if (size := math.prod(shape) * dtype.itemsize) < _WORTH_SHARING:
+        return np.empty(shape, dtype)
+    memory = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 def rows(table: Array, index: Int[Array, "..."]) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, computing
 from msmjax._backend.module import tree_map, with_fields
+from msmjax._backend.primitives import shareable
 from msmjax._backend.sizes import padded, reserve
 from msmjax._backend.streams import mixed, seed_words
 from msmjax._base.tolerances import WITHIN_ROUNDING
@@ -216,7 +217,7 @@ class Cohort:
 
 def _taken(values: Array, rows: Int[np.ndarray, " row"], capacity: int) -> Array:
     """`values[rows]`, padded with zeros."""
-    result = np.empty((capacity, *values.shape[1:]), values.dtype)
+    result = shareable((capacity, *values.shape[1:]), values.dtype)
     values.take(rows, axis=0, out=result[: len(rows)], mode="clip")
     result[len(rows) :] = 0
     return result
