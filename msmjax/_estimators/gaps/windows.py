@@ -1,12 +1,13 @@
 """The law of the second gap in a window around each first gap, without an n by n array."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Float, Int
 
-from msmjax._backend.active import Array, xp
+from msmjax._backend.active import Array, on_numpy, xp
 from msmjax._backend.primitives import rematerialised, rows, scan, sum_into, updated
-from msmjax._backend.scans import lagged, running_product, running_sum
+from msmjax._backend.scans import by_platform, lagged, running_product, running_sum
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.risk import ratio
 from msmjax._core.sample import Weights
@@ -15,6 +16,7 @@ from msmjax._estimators.gaps.times import Gaps, first_gap_masses, inverse_uncens
 
 # Pairs handled at once.
 BLOCK = 64
+_MOST_BLOCKS = 64
 
 
 class Nodes(NamedTuple):
@@ -54,6 +56,22 @@ def window_laws(
 
     Risk sets are only ever added to, so that an empty one is exactly 0.
     """
+    # An accelerator pays for each step of a loop, so it takes longer blocks, not more.
+    longer = BLOCK if on_numpy() else max(BLOCK, -(-len(gaps.pairs.first) // _MOST_BLOCKS))
+    cpu, parallel = (partial(_in_blocks, variant, block_size) for block_size in (BLOCK, longer))
+    what = gaps, nodes, y, weights, bandwidth
+    return cpu(*what) if longer == BLOCK else by_platform(*what, cpu=cpu, parallel=parallel)
+
+
+def _in_blocks(
+    variant: int,
+    block_size: int,
+    gaps: Gaps,
+    nodes: Nodes,
+    y: Ys,
+    weights: Weights,
+    bandwidth: Array | float,
+) -> Float[Array, "y node replicate"]:
     pairs, size, dtype = gaps.pairs, len(nodes.first), weights.dtype
     near, own = nodes.near(bandwidth).astype(dtype), pairs.weigh(weights)
     seen = pairs.seen.astype(dtype)[:, None]
@@ -61,15 +79,15 @@ def window_laws(
     weighted_events = own * seen * rows(inverse, rows(gaps.total.slot, pairs.subject))
     exposed = weighted_events if variant == 1 else own
 
-    n_blocks = -(-len(own) // BLOCK)
-    cell = xp.arange(len(own)) // BLOCK * size + nodes.of_pair
+    n_blocks = -(-len(own) // block_size)
+    cell = xp.arange(len(own)) // block_size * size + nodes.of_pair
     by_block = sum_into((n_blocks + 1) * size, cell, exposed).reshape(n_blocks + 1, size, -1)
     in_later_blocks = running_sum(by_block[1:], reverse=True)
     last = pairs.count_up_to(y) - 1
 
     def blocks(values: Array) -> Array:
-        padding = [(0, n_blocks * BLOCK - len(values))] + [(0, 0)] * (values.ndim - 1)
-        return xp.pad(values, padding).reshape(n_blocks, BLOCK, *values.shape[1:])
+        padding = [(0, n_blocks * block_size - len(values))] + [(0, 0)] * (values.ndim - 1)
+        return xp.pad(values, padding).reshape(n_blocks, block_size, *values.shape[1:])
 
     def hazards(later: Array, node: Array, second: Array, weight: Array, event: Array) -> Array:
         added = rows(near, node)[:, :, None] * weight[:, None]
@@ -80,15 +98,15 @@ def window_laws(
         total = (second[:, None] + nodes.first[None]) * (1 - TIME_TOLERANCE)
         slot = xp.minimum(xp.searchsorted(gaps.grid, total), gaps.n_slots - 1)
         at_risk = xp.einsum("uk,bkr->bur", near, waiting * rows(inverse, slot), optimize=True)
-        own_inverse = rows(inverse, slot[xp.arange(BLOCK), node])
+        own_inverse = rows(inverse, slot[xp.arange(block_size), node])
         return ratio(added * (event * own_inverse)[:, None], at_risk)
 
     @rematerialised
     def step(carry: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
         (before, at_y), (number, *columns) = carry, block
         survival = before[None] * running_product(1 - hazards(*columns))
-        inside = (last // BLOCK == number)[:, None, None]
-        return (survival[-1], xp.where(inside, rows(survival, last % BLOCK), at_y)), None
+        inside = (last // block_size == number)[:, None, None]
+        return (survival[-1], xp.where(inside, rows(survival, last % block_size), at_y)), None
 
     start = xp.ones((size, own.shape[1]), dtype), xp.ones((len(y), size, own.shape[1]), dtype)
     columns = map(blocks, (nodes.of_pair, pairs.second, exposed, seen))
