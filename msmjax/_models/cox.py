@@ -1,14 +1,15 @@
 """Cox's partial likelihood for many sets of weights at once, in time and memory linear in rows."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array, on_numpy, xp
 from msmjax._backend.module import Module, field
-from msmjax._backend.primitives import rows, stop_gradient, sum_into
-from msmjax._backend.scans import running_sum
+from msmjax._backend.primitives import rows, scan, stop_gradient, sum_into
+from msmjax._backend.scans import by_platform, one_kernel, running_sum
 from msmjax._base.choices import CoxTies
 from msmjax._core.newton import Evaluation, Information, Parameters, implicit_root, maximise, solve
 from msmjax._core.risk import OnGrid, PerStay, ratio
@@ -159,17 +160,33 @@ class _Likelihood:
 def _weighted_squares(
     weights: Float[Array, "row replicate"], values: Float[Array, "row term #replicate"]
 ) -> Information:
-    (size, n_terms, n_versions), n_replicates = values.shape, weights.shape[1]
-    shape = (n_terms, n_terms, n_replicates)
-    if n_replicates == 1 or n_terms > _MOST_WRITTEN_OUT:
-        weighted = weights[:, None] * values
-        if n_versions == 1:
-            return (values[:, :, 0].T @ weighted.reshape(size, math.prod(shape[1:]))).reshape(shape)
-        return xp.einsum("spr,sqr->pqr", weighted, values)
-    products = values[:, :, None] * values[:, None]
+    if on_numpy() or weights.shape[1] == 1 or not 0 < values.shape[1] <= _MOST_WRITTEN_OUT:
+        return _squares_by_matrices(weights, values)
+    cpu = partial(one_kernel, _squares_row_by_row)
+    return by_platform(weights, values, cpu=cpu, parallel=_squares_at_once)
+
+
+def _squares_by_matrices(weights: Array, values: Array) -> Information:
+    size, n_terms, n_versions = values.shape
+    weighted, shape = weights[:, None] * values, (n_terms, n_terms, weights.shape[1])
     if n_versions == 1:
-        return (products.reshape(size, -1).T @ weights).reshape(shape)
-    return (weights[:, None, None] * products).sum(axis=0)
+        return (values[:, :, 0].T @ weighted.reshape(size, math.prod(shape[1:]))).reshape(shape)
+    return xp.einsum("spr,sqr->pqr", weighted, values)
+
+
+def _squares_at_once(weights: Array, values: Array) -> Information:
+    return (weights[:, None, None] * (values[:, :, None] * values[:, None])).sum(axis=0)
+
+
+def _squares_row_by_row(weights: Array, values: Array) -> Information:
+    """XLA's CPU would write out all the products before it sums them, far beyond the cache."""
+
+    def add(total: Information, row: tuple[Array, Array]) -> tuple[Information, None]:
+        weight, value = row
+        return total + weight[None, None] * (value[:, None] * value[None]), None
+
+    nothing = xp.zeros((values.shape[1], values.shape[1], weights.shape[1]), values.dtype)
+    return scan(add, nothing, (weights, values))[0]
 
 
 def _evaluate(coefficients: Parameters, data: CoxRows, weights: PerStay) -> Evaluation:
