@@ -25,6 +25,7 @@ from msmjax._inference.conditioning import (
     kernel_windows,
 )
 from msmjax._inference.groups import describe, numeric_covariate, reference_group, split
+from msmjax._inference.in_rounds import infer_in_rounds
 from msmjax._inference.inference import Points, infer
 from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
@@ -168,9 +169,14 @@ def _inferences(estimand: Estimand, family: list[Part], options: Options) -> lis
             return swept
 
     clusters = cohorts[0].clusters
-    sizes = estimand.cost, estimand.most_points(case), clusters.n_clusters if clusters else 0
-    each = (partial(tasks_of, estimand, part) for part in family)
-    return [infer(tasks, points, estimand.n_curves, scale, options, *sizes) for tasks in each]
+    asked = points, estimand.n_curves, scale, options, estimand.cost, estimand.most_points(case)
+
+    def inferred(part: Part) -> Inference:
+        contrast = partial(tasks_of, estimand, part)
+        found = infer_in_rounds(contrast, *asked) if estimand.refitting else None
+        return found or infer(contrast, *asked, clusters.n_clusters if clusters else 0)
+
+    return [inferred(part) for part in family]
 
 
 def run(
