@@ -76,11 +76,19 @@ def summed(values: Array, axis: int) -> Array:
     return reduce(operator.add, (values[*before, k] for k in range(values.shape[axis])))
 
 
+def _down_columns(operation: np.ufunc, values: Array) -> Array:
+    """NumPy takes one column at a time, or two if they are the parts of complex numbers."""
+    in_pairs = values.ndim > 1 and values.shape[-1] % 2 == 0 and values.strides[-1] == 8
+    if operation is np.add and values.dtype == np.float64 and in_pairs:
+        return np.add.accumulate(values.view(np.complex128)).view(np.float64)
+    return operation.accumulate(values, dtype=values.dtype)
+
+
 def _accumulate(values: Tree, name: Literal["sum", "prod", "max"], reverse: bool = False) -> Tree:
     combine, identity = {"sum": ("add", 0), "prod": ("multiply", 1), "max": ("maximum", 0)}[name]
     if on_numpy():
-        order, accumulate = -1 if reverse else 1, getattr(np, combine).accumulate
-        return tree_map(lambda x: accumulate(x[::order], dtype=x.dtype)[::order], values)
+        order, operation = -1 if reverse else 1, getattr(np, combine)
+        return tree_map(lambda x: _down_columns(operation, x[::order])[::order], values)
     from jax import lax
 
     def step(carry: Tree, value: Tree) -> tuple[Tree, Tree]:

@@ -5,6 +5,7 @@ import pytest
 
 from msmjax._backend.active import computing
 from msmjax._backend.primitives import sum_into
+from msmjax._backend.scans import running_sum
 from msmjax._core import product_integral as products
 from msmjax._core.graph import ILLNESS_DEATH, Graph
 from tests.compare import close
@@ -21,6 +22,15 @@ def test_sums_of_many_columns(dtype):
         found = sum_into(7, index, values)
     assert found.dtype == dtype
     close(found, [values[index == k].sum(axis=0) for k in range(7)], 0)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 1, 0), (1, 0, 2), (0, 2, 1), (2, 0, 1)])
+@pytest.mark.parametrize("shape", [(6, 4, 2), (5, 3, 4), (1, 1, 2), (4, 2, 0)])
+def test_running_sums_are_exactly_numpys_in_any_layout(shape, axes):
+    values = np.random.default_rng(0).random(shape).transpose(axes)
+    with computing("numpy"):
+        close(running_sum(values), values.cumsum(axis=0), 0)
+        close(running_sum(values, reverse=True), values[::-1].cumsum(axis=0)[::-1], 0)
 
 
 @pytest.mark.parametrize(
