@@ -15,6 +15,7 @@ from msmjax._estimators.binary_regression import BinaryRegression, linear_predic
 from msmjax._estimators.logistic import Logistic, NaturalSplines
 from msmjax._estimators.presmoothing import Regression
 from msmjax._hypotheses.model_check import FlagModel
+from msmjax._hypotheses.p_values import chi_squared_p_values
 from msmjax._models.design import Matrix
 
 Row = dict[str, Any]
@@ -30,8 +31,6 @@ def hosmer_lemeshow(
     flags: Bool[np.ndarray, " stay"], fitted: Float[np.ndarray, " stay"], bins: int, lost_df: int
 ) -> Row:
     """Observed against expected events, in bins cut at the quantiles of the fitted values."""
-    from scipy.special import chdtrc
-
     # A cut between two values parts the rows as the lower one does, and rounding cannot move it.
     cuts = np.unique(np.sort(fitted)[(len(fitted) - 1) * np.arange(bins + 1) // bins])
     number = np.unique(np.searchsorted(cuts[1:-1], fitted), return_inverse=True)[1]
@@ -42,7 +41,8 @@ def hosmer_lemeshow(
         return {"note": "too few distinct fitted values"}
     statistic = ((seen - expected) ** 2 / np.maximum(variance, 1e-12)).sum()
     note = "rough: a bin expects under 1 case" if min(*expected, *unexpected) < 1 else ""
-    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic), "note": note}
+    p_value = float(chi_squared_p_values(statistic, df))
+    return {"statistic": statistic, "df": df, "p_value": p_value, "note": note}
 
 
 @compiled()

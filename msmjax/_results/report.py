@@ -62,11 +62,18 @@ def folded(summary: str, *parts: str) -> str:
 
 def picture(figure: "Figure", description: str) -> str:
     from matplotlib import pyplot
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    image = io.BytesIO()
-    with_visible_labels(figure).savefig(image, format="png", dpi=140)
-    width = round(90 * figure.get_figwidth())
+    image, width = io.BytesIO(), round(90 * figure.get_figwidth())
     pyplot.close(figure)
+    for panel in figure.axes:
+        # Otherwise its place is found from every tick label, each time that the panel is measured.
+        panel.set_title(panel.get_title(), y=1)
+    # `savefig` would draw it all twice, the first time for the layout alone.
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(140)
+    with_visible_labels(figure)
+    canvas.print_png(image)
     data = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{data}">'
 
