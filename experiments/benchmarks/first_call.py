@@ -80,6 +80,17 @@ def whole_processes() -> str:
     )
 
 
+def reports() -> str:
+    rows = []
+    for flags in ([], ["--by", "rx", "--n-boot", "200"]):
+        arguments = ["msmjax", "report", "--dataset", "colon", *flags]
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", *arguments, "--out", str(Path(folder, "page.html"))]
+            seconds = _seconds(command, MSMJAX_CACHE_DIR=str(Path(folder, "cache")))
+        rows.append([f"`{' '.join(arguments)}`", duration(seconds)])
+    return markdown(["command", "the whole process, with an empty cache"], rows)
+
+
 def _time_to_stop(setup: str, call: str) -> float:
     # A job in the background passes on SIGINT as ignored.
     code = (
@@ -125,5 +136,6 @@ CASES = [
 ]
 SECTIONS = {
     "process/": ("Job A as a whole process", whole_processes),
+    "report/": ("A report", reports),
     "interrupt/": ("Interrupting", interruptions),
 }

@@ -1,9 +1,10 @@
-"""Bootstrap refits of the Cox model with a prediction, and the memory of one large fit."""
+"""Cox models: refits with a prediction, and large fits; and the check of the Markov property."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import msmjax as msm
 from experiments.benchmarks.data import cohort
@@ -35,13 +36,33 @@ def refits() -> Callable[[int], object]:
     return work
 
 
-def large_fit(n_stays: int) -> Callable[[int], object]:
-    # A subject of `cohort` has 1.478 stays on average.
-    n, rng = round(n_stays / 1.478), np.random.default_rng(2)
-    frame = cohort(n).assign(
+def _with_covariates(n: int) -> pd.DataFrame:
+    rng = np.random.default_rng(2)
+    return cohort(n).assign(
         rx=rng.integers(3, size=n), sex=rng.integers(2, size=n), age=rng.normal(60, 10, n)
     )
+
+
+def large_fit(n_stays: int) -> Callable[[int], object]:
+    # A subject of `cohort` has 1.478 stays on average.
+    frame = _with_covariates(round(n_stays / 1.478))
     return lambda seed: msm.cox(frame, "C(rx) + sex + age").to_frame()
+
+
+def prediction(n: int) -> Callable[[int], object]:
+    fit, patient = msm.cox(_with_covariates(n), "C(rx) + sex + age"), {"rx": 1, "sex": 1, "age": 60}
+    return lambda seed: fit.predict(patient, n_boot=60, seed=seed).to_frame()
+
+
+def markov_check(n: int) -> Callable[[int], object]:
+    frame = cohort(n)
+    return lambda seed: msm.check_markov(frame, n_boot=120, seed=seed).to_frame()
+
+
+def _at_two_sizes(name: str, work: str, job: Callable[[int], Callable]) -> list[Case]:
+    small = Case(name, "scale", f"{work}, 10,000 subjects", partial(job, 10_000), repeats=3)
+    about, large = f"{work}, 100,000 subjects", partial(job, 100_000)
+    return [small, Case(f"{name}-subjects", "growth", about, large, baseline=name, repeats=1)]
 
 
 CASES = [
@@ -67,4 +88,6 @@ CASES = [
         baseline="cox/100000-stays",
         repeats=1,
     ),
+    *_at_two_sizes("cox/predict", "one patient's curves at every jump, 60 refits", prediction),
+    *_at_two_sizes("checks/markov", "`check_markov` with 120 replicates", markov_check),
 ]
