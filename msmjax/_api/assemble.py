@@ -101,11 +101,16 @@ def warn_of_trouble(
     return notes
 
 
-def _column(values: Sequence[Hashable], spread: Callable[[np.ndarray], np.ndarray]) -> ArrayLike:
+def label_column(
+    labels: Sequence[Hashable] | ArrayLike, spread: Callable[[np.ndarray], np.ndarray]
+) -> ArrayLike:
     """The labels as `spread` repeats them, in the dtype that pandas gives them."""
-    if {*map(type, values)} in ({int}, {float}) and (plain := np.array(values)).dtype.kind in "if":
-        return spread(plain)
-    return pd.Series(list(values)).array.take(spread(np.arange(len(values))))
+    if isinstance(labels, list) and {*map(type, labels)} in ({int}, {float}):
+        labels = plain if (plain := np.array(labels)).dtype.kind in "if" else labels
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iuf":
+        return spread(labels)
+    column = pd.Series(labels).array
+    return column.take(spread(np.arange(len(column), dtype=np.int32)))
 
 
 def _joined(pieces: Sequence[np.ndarray]) -> np.ndarray:
@@ -141,9 +146,13 @@ def _frame(
     def by_point(each: Iterable[np.ndarray]) -> np.ndarray:
         return _joined([np.repeat(x, len(kept)) for x, kept in zip(each, curves, strict=True)])
 
-    columns = {k: _column([part.labels[k] for part in parts], by_part) for k in parts[0].labels}
+    columns = {
+        k: label_column([part.labels[k] for part in parts], by_part) for k in parts[0].labels
+    }
     columns |= estimand.point_labels(by_point(part.points for part in parts))
-    columns |= {name: _column(labels, by_curve) for name, labels in estimand.curves.items()}
+    columns |= {
+        name: label_column(list(labels), by_curve) for name, labels in estimand.curves.items()
+    }
     whole = {name: _joined([piece[name] for piece in pieces]) for name in pieces[0]}
     if parts[0].cohorts[1:]:
         whole["p_value"] = p_values(whole["estimate"], whole["std_error"])

@@ -4,10 +4,9 @@ import threading
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from msmjax._backend.active import Array, on_numpy, on_xla_cpu
 from msmjax._backend.module import tree_leaves
+from msmjax._backend.primitives import shareable
 from msmjax._backend.threads import n_workers
 
 _in_use: dict[Hashable, list[tuple[int, ...]]] = {}
@@ -49,7 +48,7 @@ def reserve(
 
 def padded(values: Array, capacity: int, fill: float = 0) -> Array:
     """`values` with `fill` appended along the first axis."""
-    result = np.empty((capacity, *values.shape[1:]), values.dtype)
+    result = shareable((capacity, *values.shape[1:]), values.dtype)
     result[: len(values)], result[len(values) :] = values, fill
     return result
 

@@ -124,6 +124,10 @@ class Statistic(Module, Generic[Prepared]):
         """The derivatives at some points under one column of weights, if in closed form."""
         raise NotImplementedError
 
+    def fixed_sums(self, data: Prepared) -> list[list[int]]:
+        """Sets of curves whose sum the weights do not change, so that one derivative is spared."""
+        return []
+
 
 @compiled()
 def cells_of(statistic: Statistic[Prepared], data: Prepared, weights: Array) -> Array:

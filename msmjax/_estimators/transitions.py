@@ -11,7 +11,7 @@ from msmjax._core.graph import Edge
 from msmjax._core.risk import OnGrid, after, ratio, state_counts
 from msmjax._core.sample import Query, Sample, Weights
 from msmjax._core.statistic import Curve, Gradient, Statistic, Values, regular
-from msmjax._estimators.aalen_johansen import AalenJohansen, nelson_aalen
+from msmjax._estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen, nelson_aalen
 from msmjax._estimators.base import Curves, Estimator
 
 Located = tuple[Sample, Query]
@@ -28,12 +28,26 @@ class FromStart(Statistic[Located]):
         return sample, Query.on(sample, self.s, self.times)
 
 
+class ByPairs(FromStart):
+    """A curve for each of `Graph.pairs`."""
+
+    def fixed_sums(self, data: Located) -> list[list[int]]:
+        # A subclass of either may have other curves.
+        is_product = type(self.estimator) in (AalenJohansen, LandmarkAalenJohansen)
+        if not is_product or type(self) not in (Transitions, RestrictedMeans):
+            return []
+        graph = data[0].graph
+        # Staying comes first. It follows from the moves without rounding while there are none.
+        rows = ([(h, j) for j in sorted(graph.reachable(h), key=h.__ne__)] for h in graph.transient)
+        return [[graph.pairs.index(pair) for pair in row] for row in rows]
+
+
 def at_slots(sample: Sample, slots: Int[Array, " point"]) -> Mixture:
     """The mixture that is each curve's value in these slots."""
     return (xp.arange(sample.n_slots)[:, None] == slots[None]).astype(float)
 
 
-class Transitions(FromStart):
+class Transitions(ByPairs):
     """A curve for each of `Graph.pairs`. With several s, the times of one follow another's."""
 
     def values(self, data: Located, weights: Weights) -> Values:
@@ -96,7 +110,7 @@ class CumulativeHazards(FromStart):
         return [of_move(*edge) for edge in self.edges]
 
 
-class RestrictedMeans(FromStart):
+class RestrictedMeans(ByPairs):
     """The area under P(s, ·) up to each time, for each of `Graph.pairs`.
 
     An s before time 0 counts the moves at 0, and the area from there.

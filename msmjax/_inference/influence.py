@@ -11,8 +11,10 @@ from msmjax._backend.primitives import Output
 from msmjax._backend.programs import compiled
 from msmjax._backend.sizes import Plan, largest_axis
 from msmjax._backend.threads import in_threads, on_each_device, with_progress
+from msmjax._core.statistic import Status
+from msmjax._inference.fast.linearised import Block, Linearised, pays_to_linearise
 from msmjax._inference.options import Options
-from msmjax._inference.task import Task
+from msmjax._inference.task import ByCurve, Task, evaluate
 
 # The temporaries of a derivative, relative to those of the statistic.
 DERIVATIVE_COST = 4
@@ -76,7 +78,7 @@ def _in_blocks(
 
 def derivative_blocks(
     task: Task, shape: tuple[int, int], options: Options, cost: float
-) -> Iterable[tuple[Int[Array, " cell"], Float[Array, "subject cell"]]]:
+) -> Iterable[Block]:
     """Some cells of the first `shape` = (curves, points) at a time, with their gradients.
 
     JAX differentiates the statistic, and NumPy takes its closed form.
@@ -94,10 +96,24 @@ def derivative_blocks(
         cells = n_points * np.arange(n_curves)[:, None] + points
         return cells.ravel(), resampler.weigh(gradients)
 
+    if pays_to_linearise(task):
+        return Linearised.of(task).blocks(shape, plan.workers)
     if not on_numpy():
         return _in_blocks(automatic, task, n_curves * n_points, plan)
     size = min(max(int(_CLOSED_FORM_BLOCK / (largest_axis(task) * 5 * cost)), 1), plan.chunk_size)
     return _in_blocks(closed_form, task, n_points, plan._replace(chunk_size=size))
+
+
+def with_derivatives(
+    task: Task, n_points: int, options: Options, cost: float
+) -> tuple[ByCurve, Status, Iterable[Block]]:
+    """The estimate and the status that `evaluate` gives, and the `derivative_blocks` of them."""
+    if not pays_to_linearise(task):
+        estimate, _, status = evaluate(task, n_points)
+        return estimate, status, derivative_blocks(task, estimate.shape, options, cost)
+    linear, workers = Linearised.of(task), task.plan(options, cost * DERIVATIVE_COST).workers
+    estimate = np.array(linear.values, float)[:, :n_points]
+    return estimate, np.asarray(linear.status), linear.blocks(estimate.shape, workers)
 
 
 def influence_moments(task: Task, shape: tuple[int, int], options: Options, cost: float) -> Moments:
@@ -109,7 +125,8 @@ def influence_moments(task: Task, shape: tuple[int, int], options: Options, cost
     n_subjects = int(np.flatnonzero(people)[-1]) + 1
     if on_numpy() or moments.shape[1] <= n_subjects:
         for cells, slopes in derivative_blocks(task, shape, options, cost):
-            moments[:, cells] = people @ (slopes * slopes), people @ (slopes * slopes * slopes)
+            squares = slopes * slopes
+            moments[:, cells] = people @ squares, people @ (squares * slopes)
         return moments
 
     def forward(task: Task, subjects: Array) -> Moments:

@@ -16,7 +16,7 @@ from msmjax._backend.threads import on_host
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Precision, Transform
 from msmjax._core.sample import Weights
-from msmjax._core.statistic import Curve, Interval, Prepared, Statistic, Status, Values
+from msmjax._core.statistic import Interval, Prepared, Statistic, Status, Values
 from msmjax._inference.options import Options
 
 # The shares of `max_memory` for the chunks at work, and for the replicates that are kept.
@@ -142,10 +142,11 @@ class Task(Module, Generic[Prepared]):
         return plan_chunks(largest_axis(self), memory, cost=cost, chunk_size=options.chunk_size)
 
 
-def _on_the_sample(task: Task, plug_in: bool) -> tuple[Values, list[Curve]]:
+def _on_the_sample(task: Task, plug_in: bool) -> tuple[Array, Array | None, Status]:
     statistic, weights = task.statistic, task.resampler.own_weights
-    variances = statistic.variance(task.data, weights) if plug_in else []
-    return statistic.values(task.data, weights), variances
+    curves, status = statistic.values(task.data, weights)
+    variances = xp.stack(statistic.variance(task.data, weights)) if plug_in else None
+    return xp.stack(curves), variances, status
 
 
 _if_small, _if_large = Program(_on_the_sample, HASTY), Program(_on_the_sample, UNSPLIT)
@@ -166,7 +167,7 @@ def own_interval(task: Task, n_points: int, options: Options) -> dict[str, ByCur
 def evaluate(task: Task, n_points: int, plug_in: bool = False) -> tuple[ByCurve, ByCurve, Status]:
     """The statistic on the sample itself, its plug-in variance if asked for, and its status."""
     program = _if_small if largest_axis(task) <= _SMALL else _if_large
-    (curves, status), variances = on_host(program(task, plug_in))
-    estimate = np.array([curve[:n_points, 0] for curve in curves], float)
-    variance = np.array([curve[:n_points, 0] for curve in variances], float)
+    curves, variances, status = on_host(program(task, plug_in))
+    estimate = curves[:, :n_points, 0].astype(float)
+    variance = np.empty(0) if variances is None else np.asarray(variances[:, :n_points, 0], float)
     return estimate, variance, status

@@ -6,6 +6,7 @@ import pytest
 
 import msmjax as msm
 from msmjax._inference import influence
+from msmjax._inference.fast import linearised
 from tests.estimators.samples import (
     REVERSIBLE,
     awkward,
@@ -66,3 +67,17 @@ def test_moments_leave_out_the_curves_that_are_not_asked_for():
     frame, options = msm.datasets.colon().iloc[:150], {"s": 365, "ci": "bca", "n_boot": 50}
     found, wanted = (estimates(frame, backend=name, **options) for name in ("jax", "numpy"))
     pd.testing.assert_frame_equal(found, wanted, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["aj", "lmaj"])
+def test_one_pass_forwards_serves_all_cells_of_a_large_sample(method, monkeypatch):
+    monkeypatch.setattr(linearised, "_FEWEST_ROWS", 0)
+    passes = calls_of(monkeypatch, linearised, "_backwards")
+    with quietly():
+        found, wanted = (
+            msm.influence(WEIGHTED, method=method, s=2, times=TIMES, backend=name).to_frame()
+            for name in ("jax", "numpy")
+        )
+    pd.testing.assert_frame_equal(found, wanted, rtol=0, atol=1e-12)
+    # The two curves of staying follow from the other three.
+    assert len(passes) == 3 * len(TIMES)

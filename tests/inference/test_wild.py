@@ -47,7 +47,7 @@ def test_a_table_of_influence_values_gives_the_same_replicates(monkeypatch):
     options = AT | WILD | {"data": COLON.assign(weight=1 + ROW % 3), "n_boot": 50, "band": True}
     general = frame(**options)
     monkeypatch.setattr(influence_table, "_FEWEST_SUBJECTS", 0)
-    calls = calls_of(monkeypatch, influence_table, "derivative_blocks")
+    calls = calls_of(monkeypatch, influence_table, "with_derivatives")
     pd.testing.assert_frame_equal(frame(**options), general, rtol=1e-10)
     assert len(calls) == 1
 

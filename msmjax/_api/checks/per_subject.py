@@ -1,7 +1,8 @@
 """Each subject's derivative of an estimate: influence values, which pseudo-values build on."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from msmjax._api.assemble import warn_of_trouble
+from msmjax._api.assemble import label_column, warn_of_trouble
 from msmjax._api.checks.common import times_or_quartiles
 from msmjax._api.engine import backend_for, prepare_cohorts
 from msmjax._api.estimand import Estimand
@@ -29,14 +30,15 @@ from msmjax._data.read import Source
 from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
 from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.conditioning import conditioned, given_values, kernel_windows
+from msmjax._inference.fast.linearised import Block
 from msmjax._inference.groups import read_complete
-from msmjax._inference.influence import derivative_blocks
+from msmjax._inference.influence import with_derivatives
 from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
-from msmjax._inference.task import evaluate
 from msmjax._results.per_subject import Influence
 
 COLUMNS = ("id", "s", "time", "from_state", "to_state", "estimate", "influence", "pseudo_value")
+_VALUES_AT_ONCE = 1 << 15
 
 
 class Derivatives(NamedTuple):
@@ -70,19 +72,52 @@ def derivatives(
                     whole = cohort.arranged(cohort.data.ranked.weight).astype(options.precision)
                     resampler = replace(task.resampler, count=whole, weight=None)
                     task = replace(task, resampler=resampler)
-                (estimate, _, status) = evaluate(task, len(times))
+                estimate, status, blocks = with_derivatives(
+                    task, len(times), options, estimand.cost
+                )
                 labels = cohort.labels | given | case
                 why = partial(estimand.why_undefined, cohort, case)
                 notes += warn_of_trouble(
                     Inference({"estimate": estimate}, status), labels, why, "real", options
                 )
-                table = np.empty((len(cohort.data), estimate.size))
-                for cells, block in derivative_blocks(task, estimate.shape, options, estimand.cost):
-                    table[:, cells] = block[cohort.position]
-                table[:, np.isnan(estimate).ravel()] = np.nan
-                slopes = table.reshape(-1, *estimate.shape)
+                slopes = _by_subject(blocks, cohort.position, estimate)
                 found.append(Derivatives(cohort, labels, estimate, slopes))
     return found
+
+
+def _some_at_a_time(n_subjects: int, n_cells: int) -> list[slice]:
+    """Subjects whose values fit the cache."""
+    step = max(_VALUES_AT_ONCE // n_cells, 16)
+    return [slice(first, first + step) for first in range(0, n_subjects, step)]
+
+
+def _by_subject(
+    blocks: Iterable[Block], position: Int[np.ndarray, " subject"], estimate: np.ndarray
+) -> Float[np.ndarray, "subject curve time"]:
+    """In memory they are in the frame's order. An undefined estimate has no derivatives."""
+    by_cell, position = np.empty((estimate.size, len(position))), position.astype(np.intp)
+    for cells, block in blocks:
+        by_cell[cells] = block.T.take(position, axis=1)
+    by_cell[np.isnan(estimate).ravel()] = np.nan
+    table, by_cell = (
+        np.empty((len(position), *estimate.T.shape)),
+        by_cell.reshape(*estimate.shape, -1),
+    )
+    for some in _some_at_a_time(len(position), estimate.size):
+        table[some] = by_cell[..., some].T
+    return table.mT
+
+
+def _largest(
+    cells: Float[np.ndarray, "subject cell"], people: Float[np.ndarray, " subject"]
+) -> tuple[Int[np.ndarray, " subject"], Float[np.ndarray, " cell"]]:
+    """Each subject's first cell of the largest size to 14 decimals, and each cell's error."""
+    cell, variance = np.empty(len(cells), int), np.zeros(cells.shape[1])
+    for some in _some_at_a_time(*cells.shape):
+        sizes = np.abs(cells[some])
+        variance += people[some] @ (sizes * sizes)
+        cell[some] = np.rint(np.fmax(sizes, 0, out=sizes) * 1e14).argmax(axis=1)
+    return cell, np.sqrt(variance)
 
 
 def long_frame(
@@ -96,15 +131,19 @@ def long_frame(
     times = np.asarray(estimand.times)
     shape = (len(subjects), len(times), len(next(iter(curves.values()), [None])))
 
-    def spread(labels: object, axis: int) -> ArrayLike:
-        along = np.indices(shape, np.int32, sparse=True)[axis]
-        return pd.Series(labels).array.take(np.broadcast_to(along, shape).ravel())
+    def spread(axis: int, labels: np.ndarray) -> np.ndarray:
+        repeated = np.repeat(labels, math.prod(shape[axis + 1 :]))
+        return np.tile(repeated, math.prod(shape[:axis])) if axis else repeated
 
-    columns = {"id": spread(part.cohort.data.ids[subjects], 0)}
-    columns |= {k: spread([v] * len(times), 1) for k, v in part.labels.items()}
-    columns |= {k: spread(v, 1) for k, v in estimand.point_labels(times).items()}
-    columns |= {k: spread(v, 2) for k, v in curves.items()}
-    columns |= {k: np.broadcast_to(v.mT, shape).flatten() for k, v in values.items()}
+    def flat(table: np.ndarray) -> np.ndarray:
+        return table.ravel() if table.shape == shape else np.broadcast_to(table, shape).flatten()
+
+    by_subject, by_time, by_curve = (partial(spread, axis) for axis in range(3))
+    columns = {"id": label_column(part.cohort.data.ids[subjects], by_subject)}
+    columns |= {k: label_column([v] * len(times), by_time) for k, v in part.labels.items()}
+    columns |= {k: label_column(v, by_time) for k, v in estimand.point_labels(times).items()}
+    columns |= {k: label_column(v, by_curve) for k, v in curves.items()}
+    columns |= {k: flat(v.mT) for k, v in values.items()}
     return pd.DataFrame(columns, copy=False)
 
 
@@ -173,13 +212,13 @@ def influence(
         curves = np.flatnonzero(~np.isnan(part.estimate).all(axis=1))
         if not len(curves):
             continue
-        values, everyone = part.values[:, curves], np.arange(len(part.values))
+        values = part.values if len(curves) == len(part.estimate) else part.values[:, curves]
+        everyone = np.arange(len(values))
         labels = {k: [v[c] for c in curves.tolist()] for k, v in estimand.curves.items()}
         frames.append(long_frame(estimand, part, everyone, labels, {"influence": values}))
         # Each subject's largest value, in the frame's order of cells.
         cells = values.transpose(0, 2, 1).reshape(len(values), -1)
-        cell = np.nan_to_num(np.abs(cells), copy=False).round(14).argmax(axis=1)
-        errors = np.sqrt(people_of(part.cohort.data) @ cells**2)
+        cell, errors = _largest(cells, people_of(part.cohort.data))
         top = frames[-1].iloc[everyone * cells.shape[1] + cell]
         estimate = part.estimate[curves].T.ravel()[cell]
         leaders.append(top.assign(estimate=estimate, std_error=errors[cell]))

@@ -11,9 +11,9 @@ from msmjax._backend.module import is_built_in
 from msmjax._base.checks import as_bytes
 from msmjax._core.sample import Weights
 from msmjax._core.statistic import Statistic, Values
-from msmjax._inference.influence import derivative_blocks
+from msmjax._inference.influence import with_derivatives
 from msmjax._inference.options import Options
-from msmjax._inference.task import FOR_REPLICATES, Task, evaluate
+from msmjax._inference.task import FOR_REPLICATES, Task
 from msmjax._inference.wild import wild
 
 # With fewer subjects, the programs for the table cost more to compile than they save.
@@ -48,9 +48,9 @@ def tabled(task: Task, shape: tuple[int, int], options: Options, cost: float) ->
     # A user's loop may have no reverse derivative.
     if not (pays and fits and is_built_in(task.statistic)):
         return None
-    estimate, _, status = evaluate(task, shape[1])
+    estimate, status, blocks = with_derivatives(task, shape[1], options, cost)
     slopes = np.empty((n_cells, len(count)), count.dtype)
-    for cells, block in derivative_blocks(task, shape, options, cost):
+    for cells, block in blocks:
         slopes[cells] = np.where(count > 0, block.T, 0)
     table = Table(estimate.astype(count.dtype), status, count, slopes)
     return Task(Tangent(), table, replace(wild(task).resampler, weight=None))
