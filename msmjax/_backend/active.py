@@ -60,6 +60,10 @@ def known_platform() -> Any:
     return jax.make_user_context(None)
 
 
+def tracing_for_accelerator() -> bool:
+    return known_platform().value not in (None, "cpu")
+
+
 @contextmanager
 def computing(backend: Chosen = "jax") -> Iterator[None]:
     """The settings for table-level work, which hold in this thread only."""

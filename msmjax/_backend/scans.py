@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float
 
-from msmjax._backend.active import Array, known_platform, on_numpy, xp
+from msmjax._backend.active import Array, known_platform, on_numpy, tracing_for_accelerator, xp
 from msmjax._backend.module import Tree, tree_map
 from msmjax._backend.primitives import Carry, scan
 
@@ -39,7 +39,7 @@ def one_kernel(function: Callable[..., Tree], *operands: object) -> Tree:
     XLA's CPU runtime otherwise dispatches every operation of every step of a loop on its own,
     which costs up to forty times the arithmetic. Only speed depends on the hint.
     """
-    if on_numpy() or known_platform().value not in (None, "cpu"):
+    if on_numpy() or tracing_for_accelerator():
         return function(*operands)
     import jax
     from jax.experimental.xla_metadata import set_xla_metadata

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32, UInt64
 from numpy.typing import ArrayLike
 
-from msmjax._backend.active import Array, on_numpy, xp
+from msmjax._backend.active import Array, on_numpy, tracing_for_accelerator, xp
 from msmjax._backend.programs import compiled
 
 # A key. Several keys go on the axes before the last.
@@ -22,7 +22,8 @@ _ZERO = np.zeros((), np.uint32)
 
 
 def _high_word(factor: Array, words: Array) -> Array:
-    if on_numpy():
+    # JAX 0.10 cannot compile `mulhi` in a program that runs on several devices.
+    if on_numpy() or tracing_for_accelerator():
         return (words.astype(np.uint64) * factor >> 32).astype(np.uint32)
     from jax import lax
 

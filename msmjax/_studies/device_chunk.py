@@ -235,7 +235,8 @@ def _refuse(job: Job, checks: Checks) -> None:
 
 
 def device_totals(job: Job, replicates: range, carry_on: Callable) -> Totals:
-    size, kept = job.data_sets_on_a_device, {}
+    # A small study takes a small batch, and the short last chunk of a large one no new program.
+    size, kept = devices.turns_for(replicates.stop, job.data_sets_on_a_device)[0], {}
     step, references = size * devices.count(), tuple(x.reference for x in job.procedures)
     with devices.in_use:
         scenario, recipes, _, present = on_device(job, 0)
