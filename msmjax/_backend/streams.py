@@ -15,6 +15,7 @@ from msmjax._backend.programs import compiled
 
 # A key. Several keys go on the axes before the last.
 Seed = UInt32[Array, "... 2"]
+Streams = UInt64[Array, " replicate"]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 _GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -88,12 +89,15 @@ def split_mix(key: Seed, positions: UInt64[Array, "..."]) -> UInt64[Array, "..."
     return mixed((halves[0] << 32 | halves[1]) + _GOLDEN_STEP * positions)
 
 
-def random_words(
-    words: Seed, replicates: Int[Array, " replicate"], count: int
-) -> UInt64[Array, "word replicate"]:
-    """The first outputs of a SplitMix64 generator per replicate, seeded by another such generator.
+def replicate_streams(words: Seed, numbers: Int[Array, " replicate"]) -> Streams:
+    """A SplitMix64 generator for each replicate, seeded by another such generator.
 
     It takes a fifth of the time of JAX's generators, which would be a good part of a bootstrap.
     """
-    streams = split_mix(words, replicates.astype(xp.uint64) + 1)
-    return mixed(streams[None] + _GOLDEN_STEP * xp.arange(1, count + 1, dtype=xp.uint64)[:, None])
+    return split_mix(words, numbers.astype(xp.uint64) + 1)
+
+
+def words_at(streams: Streams, position: Int[Array, "*word 1"]) -> UInt64[Array, "*word replicate"]:
+    """The outputs of those generators at positions that are counted from 0."""
+    along = _GOLDEN_STEP * (position.astype(xp.uint64) + 1)
+    return mixed(xp.expand_dims(streams, tuple(range(position.ndim - 1))) + along)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -17,6 +17,10 @@ from msmjax._backend.module import Tree, tree_map
 from msmjax._backend.primitives import Output
 
 Item = TypeVar("Item")
+# Threads are kept, because glibc gives each new one a heap of its own, whose pages are fresh.
+_idle_pools: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle_pools.clear)
 _DIRECTIONS = ("host_to_device", "device_to_device", "device_to_host")
 
 
@@ -53,6 +57,14 @@ def _transfer_guards() -> list[tuple[Callable, str]]:
     return [(getattr(jax, f"transfer_guard_{x}"), level) for x, level in levels.items() if level]
 
 
+def _borrow_pool(workers: int) -> ThreadPoolExecutor:
+    """One that nobody else is using, so that work inside other work cannot wait for itself."""
+    try:
+        return _idle_pools[workers].pop()
+    except IndexError:
+        return ThreadPoolExecutor(workers, thread_name_prefix="msmjax")
+
+
 def in_threads(
     work: Callable[[Item], Output], items: Sequence[Item], *, workers: int | None = None
 ) -> Iterator[Output]:
@@ -70,7 +82,7 @@ def in_threads(
     if workers <= 1:
         yield from map(task, items)
         return
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="msmjax")
+    pool = _borrow_pool(workers)
     waiting: deque[Future[Output]] = deque()
     try:
         for item in items:
@@ -80,8 +92,11 @@ def in_threads(
         while waiting:
             yield waiting.popleft().result()
     finally:
-        # After Ctrl-C or an error, only the chunks already running are finished.
-        pool.shutdown(wait=False, cancel_futures=True)
+        if waiting:
+            # After Ctrl-C or an error, only the chunks already running are finished.
+            pool.shutdown(wait=False, cancel_futures=True)
+        else:
+            _idle_pools[workers].append(pool)
 
 
 def on_each_device(tree: Tree, *, spread: bool = True) -> list[Tree]:

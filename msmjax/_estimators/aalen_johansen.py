@@ -25,7 +25,7 @@ class Hazards(NamedTuple):
     status: Status
 
 
-def _paper_states(graph: Graph) -> tuple[int, int, int] | None:
+def paper_states(graph: Graph) -> tuple[int, int, int] | None:
     """The three states, if this is the model for which Moreira et al. define presmoothing."""
     return graph.illness_death if len(graph.edges) == 3 else None
 
@@ -36,7 +36,7 @@ def _presmoothed_moves(
     """The expected moves to each destination."""
     assert options.presmooth is not None
     stays, destinations = sample.stays[state], sample.graph.destinations(state)
-    paper = _paper_states(sample.graph)
+    paper = paper_states(sample.graph)
     entry_varies = bool(sample.graph.origins(state)) or (sample.sampling == "delayed" and not paper)
     regressors = [stays.entry, stays.exit] if entry_varies else [stays.exit]
     model: Model = "stay" if not paper else "m1" if entry_varies else "m0"
@@ -121,7 +121,7 @@ class AalenJohansen(PresmoothableEstimator):
             return at_times({(h, h): xp.ones_like(hazards.at_risk[h]) for h in starts}, query)
         steps = {edge: after(query.start, step) for edge, step in hazards.increments.items()}
         values = at_times(product_integral(sample.graph, steps, starts), query)
-        paper = _paper_states(sample.graph)
+        paper = paper_states(sample.graph)
         if self.presmooth is not None and paper and paper[0] in starts:
             healthy, ill, dead = paper
             shortfall = xp.where(values[healthy, dead] < 0, values[healthy, dead], 0)
@@ -138,7 +138,7 @@ class AalenJohansen(PresmoothableEstimator):
         return at_times(greenwood(sample.graph, steps, hazards.at_risk, starts), query)
 
 
-def _seen_in(state: int, sample: Sample, query: Query) -> tuple[Array, dict[int, Array]]:
+def seen_in(state: int, sample: Sample, query: Query) -> tuple[Array, dict[int, Array]]:
     """The subjects seen in `state` at s, and their later periods in each state."""
     members = sample.in_state(state, query.start)
     ahead = {h: sample.periods(h) for h in sample.stays if h in sample.graph.reachable(state)}
@@ -158,7 +158,7 @@ class LandmarkAalenJohansen(AalenJohansen):
     def _subsample(
         self, sample: Sample, query: Query, weights: Weights, state: int
     ) -> tuple[Hazards, Bool[Array, " replicate"]]:
-        members, keep = _seen_in(state, sample, query)
+        members, keep = seen_in(state, sample, query)
         hazards, defined = nelson_aalen(self, sample, weights, keep), anyone_among(members, weights)
         if sample.has_changing_weights:
             defined &= (hazards.at_risk[state] > 0).any(axis=0)
@@ -169,7 +169,7 @@ class LandmarkAalenJohansen(AalenJohansen):
     ) -> dict[Edge, Gradient]:
         found: dict[Edge, Gradient] = {}
         for state in sample.graph.transient:
-            keep = _seen_in(state, sample, query)[1]
+            keep = seen_in(state, sample, query)[1]
             counts = {h: state_counts(sample, h, weights, own) for h, own in keep.items()}
             found |= through_product(sample, counts, query.start, mixture, [state])
         return found

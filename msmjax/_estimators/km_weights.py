@@ -24,7 +24,7 @@ def _objection(graph: Graph, sampling: Sampling) -> str | None:
     return None if sampling == "complete" else "cannot correct for delayed entry or truncation"
 
 
-class _Times(Module):
+class SojournAndTotal(Module):
     """The sojourn time Z in the first state and the total time T, as stays that end them."""
 
     states: tuple[int, int, int] = field(static=True)
@@ -34,12 +34,12 @@ class _Times(Module):
     direct_death: Bool[Array, " stay"]
 
     @staticmethod
-    def of(sample: Sample) -> "_Times":
+    def of(sample: Sample) -> "SojournAndTotal":
         assert sample.graph.illness_death is not None
         healthy, ill, dead = states = sample.graph.illness_death
         endings = (None, *sample.graph.destinations(healthy))
         direct = sample.stays[healthy].ending == (endings.index(dead) if dead in endings else -1)
-        return _Times(states, sample.stays[healthy], sample.stays[ill], direct)
+        return SojournAndTotal(states, sample.stays[healthy], sample.stays[ill], direct)
 
     def weigh(self, weights: Weights) -> tuple[PerStay, PerStay, PerStay]:
         """The weights of the healthy stays, of those with no illness after them, and of the ill."""
@@ -54,7 +54,12 @@ def _flagged(weights: PerStay, flags: Bool[Array, " stay"]) -> PerStay:
 
 
 def _assemble(
-    times: _Times, query: Query, weights: Weights, row_1: tuple, p22: Array, row_2_exists: Array
+    times: SojournAndTotal,
+    query: Query,
+    weights: Weights,
+    row_1: tuple,
+    p22: Array,
+    row_2_exists: Array,
 ) -> dict:
     healthy, ill, dead = times.states
     healthy_weights, _, ill_weights = times.weigh(weights)
@@ -96,7 +101,7 @@ class KaplanMeierWeights(PresmoothableEstimator):
         return self.presmooth.fit(problem)
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
-        times, size, start = _Times.of(sample), sample.n_slots, query.start
+        times, size, start = SojournAndTotal.of(sample), sample.n_slots, query.start
         healthy, ill = times.healthy, times.ill
         first, never_ill, ever_ill = times.weigh(weights)
         m0, status_0 = self._flags(sample, healthy, "m0", healthy.ending > 0, first)
@@ -145,7 +150,7 @@ class Lin(Estimator):
 
     def curves(self, sample: Sample, query: Query, weights: Weights) -> Curves:
         # With tied events removed first, 1/G(t) is the Kaplan-Meier curve over the share left.
-        times, size, start = _Times.of(sample), sample.n_slots, query.start
+        times, size, start = SojournAndTotal.of(sample), sample.n_slots, query.start
         healthy, ill = times.healthy, times.ill
         first, never_ill, ever_ill = times.weigh(weights)
 

@@ -40,7 +40,7 @@ class _Survival(NamedTuple):
         return self.exits, self.weights, self.at_risk, self.curve
 
 
-def _nested_sets(graph: Graph, start: int) -> dict[int, tuple[States, States]]:
+def nested_sets(graph: Graph, start: int) -> dict[int, tuple[States, States]]:
     """For each transient j, the states on the way from `start` to j: without j, and with it."""
     ahead = [h for h in graph.reachable(start) if h in graph.transient]
     up_to = {j: frozenset(h for h in ahead if j in graph.reachable(h)) for j in ahead}
@@ -89,7 +89,7 @@ class Landmark(PresmoothableEstimator):
         self, sample: Sample, slot: Int[Array, ""], weights: Weights, start: int
     ) -> tuple[dict[States, _Survival], _Survival, Bool[Array, " replicate"]]:
         """The curves that row `start` needs, that of the total time, and whether the row exists."""
-        members, nested = sample.in_state(start, slot), _nested_sets(sample.graph, start)
+        members, nested = sample.in_state(start, slot), nested_sets(sample.graph, start)
         sets = {states for pair in nested.values() for states in pair if states}
         needed = sorted(sets | {frozenset(nested)}, key=sorted)
         curves = {states: self._survival(sample, weights, members, states) for states in needed}
@@ -102,7 +102,7 @@ class Landmark(PresmoothableEstimator):
             survivals, total, defined = self._survivals(sample, query.start, weights, h)
             row = {
                 (h, j): survivals[up_to].curve - (survivals[before].curve if before else 0)
-                for j, (before, up_to) in _nested_sets(graph, h).items()
+                for j, (before, up_to) in nested_sets(graph, h).items()
             }
             ends = [j for j in graph.reachable(h) if j in graph.absorbing]
             incidences = [1 - total.curve]
@@ -124,7 +124,7 @@ class Landmark(PresmoothableEstimator):
                 (h, j): _difference_variance(survivals[before], survivals[up_to])
                 if before
                 else _curve_variance(survivals[up_to])
-                for j, (before, up_to) in _nested_sets(graph, h).items()
+                for j, (before, up_to) in nested_sets(graph, h).items()
             }
             ends = [j for j in graph.reachable(h) if j in graph.absorbing]
             spreads = incidence_variances(*total.absorption, ends)

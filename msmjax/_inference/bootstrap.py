@@ -57,6 +57,8 @@ class Replicates:
 
     chunks: list[Chunk]
     n_boot: int
+    # There is one chunk, which `at` need not copy: whoever reads it last may reorder it.
+    is_lent: bool = False
 
     @property
     def estimate(self) -> Float[np.ndarray, " cell"]:
@@ -85,7 +87,8 @@ class Replicates:
             parts = [chunk.distinct[rows[0] : rows[-1] + 1] for chunk in self.chunks]
         else:
             parts = [chunk.at(cells) for chunk in self.chunks]
-        return np.concatenate(parts, axis=1, dtype=float)[:, 1 : self.n_boot + 1]
+        joined = parts[0] if self.is_lent else np.concatenate(parts, axis=1, dtype=float)
+        return joined[:, 1 : self.n_boot + 1].astype(float, copy=False)
 
 
 def in_chunks(chunk: Callable[[int, np.ndarray], Output], n_boot: int, plan: Plan) -> list[Output]:

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from jaxtyping import Float
 
-from msmjax._backend.active import computing, on_accelerator, on_xla_cpu
+from msmjax._backend.active import computing, on_accelerator
 from msmjax._backend.step_functions import at_each_step
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
@@ -74,21 +74,20 @@ def _with_replicates(
     tasks: list[Task], shape: tuple[int, int], options: Options, cost: float
 ) -> tuple[Summary, Status]:
     (n_curves, n_points), acceleration = shape, None
-    scanned = []
-    if on_xla_cpu() and not options.is_wild:
-        from msmjax._inference.fast.scanned_bootstrap import scan_if_possible
+    # Late, since the fast path imports most estimators, and a plain estimate needs one.
+    from msmjax._inference.fast.scanned_bootstrap import scan_if_possible
 
-        scanned = scan_if_possible(tasks, n_points, options, cost)
+    scanned = [] if options.is_wild else scan_if_possible(tasks, n_points, options, cost)
     drawn = scanned or [replicates_of(x, shape, options, cost) for x in tasks]
-    # The fast path leaves out the last curve, which follows from the one before.
-    n_curves -= bool(scanned)
+    # The fast path may leave out the last curve, which then follows from the one before.
+    n_curves = len(drawn[0].is_new) // n_points
     if options.ci == "bca":
         moments = contrast_moments(tasks, (n_curves, n_points), options, cost)
         with computing("numpy"):
             acceleration = bca_acceleration(*moments)
     summary = summarise(drawn, n_curves, options, acceleration)
     status = np.bitwise_or.reduce([replicates.status for replicates in drawn])
-    return summary.with_complement(len(tasks)) if scanned else summary, status
+    return summary.with_complement(len(tasks)) if n_curves < shape[0] else summary, status
 
 
 def infer(

@@ -1,6 +1,5 @@
 """Standard errors, limits and band widths from bootstrap replicates."""
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -24,15 +23,9 @@ from msmjax._inference.replicate_formulas import (
     standard_deviation,
 )
 
-# NumPy sorts up to this many values with a vectorised network, up to ten times faster per value.
-_RUN = 256
+# NumPy sorts up to this many values with a vectorised network, as fast as it selects among them.
+_QUICKLY_SORTED = 128
 _VALUES_IN_CACHE = 200_000
-
-
-def _between(ordered: Resampled, position: float) -> Float[np.ndarray, " cell"]:
-    below = int(position)
-    low, high = ordered[:, below], ordered[:, min(below + 1, ordered.shape[1] - 1)]
-    return blend(low, high, position - below)
 
 
 # The same on the host, whichever back end is in use.
@@ -41,34 +34,21 @@ quantiles = computing("numpy")(sorted_quantiles)
 
 @computing("numpy")
 def tail_quantiles(values: Resampled, tail: float) -> Float[np.ndarray, "cell 2"]:
-    """The quantiles at `tail` and `1 - tail` of rows without NaN. Reorders `values`.
-
-    Replicates are exchangeable, so a tail almost always lies within the ends of a few short
-    sorted runs. That is checked, and the rows where it fails are sorted whole.
-    """
-    n_cells, size = values.shape
-    position = tail * (size - 1), (1 - tail) * (size - 1)
-    n_runs, needed = -(-size // _RUN), int(position[0]) + 2
-    length = size // n_runs
-    depth = math.ceil(needed / n_runs + 4 * math.sqrt(needed / n_runs) + 2)
-    if n_runs == 1 or 2 * depth > length:
+    """The quantiles at `tail` and `1 - tail` of rows without NaN. Reorders `values`."""
+    size = values.shape[1]
+    position = tail * (size - 1)
+    outer, share = int(position) + 1, position % 1
+    if size <= _QUICKLY_SORTED or 2 * (outer + 1) > size:
         values.sort(axis=1)
-        return np.column_stack([_between(values, at) for at in position])
-
-    runs = values[:, : n_runs * length].reshape(n_cells, n_runs, length)
-    runs.sort(axis=2)
-    spare = values[:, n_runs * length :]
-    low = np.concatenate([runs[:, :, :depth].reshape(n_cells, -1), spare], axis=1)
-    high = np.concatenate([runs[:, :, -depth:].reshape(n_cells, -1), spare], axis=1)
-    low.sort(axis=1)
-    high.sort(axis=1)
-    dropped = size - high.shape[1]
-    limits = np.column_stack([_between(low, position[0]), _between(high, position[1] - dropped)])
-    missed = low[:, needed - 1] > runs[:, :, depth].min(axis=1)
-    missed |= high[:, -needed] < runs[:, :, -depth - 1].max(axis=1)
-    if missed.any():
-        limits[missed] = quantiles(values[missed], np.array([[tail, 1 - tail]]))
-    return limits
+        low, high = values[:, outer - 1], values[:, -outer]
+    else:
+        # One position at a time, since only that kind of selection is vectorised.
+        values.partition(outer, axis=1)
+        values[:, outer + 1 :].partition(-outer - 1, axis=1)
+        low, high = values[:, :outer].max(axis=1), values[:, -outer:].min(axis=1)
+    lower = blend(low, values[:, outer], share)
+    upper = blend(values[:, -outer - 1], high, 1 - share) if share else high
+    return np.column_stack([lower, upper])
 
 
 class Summary(NamedTuple):
@@ -109,7 +89,10 @@ def _spread(values: Resampled) -> tuple[PerCell, Bool[np.ndarray, "cell replicat
 def summarise(
     drawn: list[Replicates], n_curves: int, options: Options, acceleration: PerCell | None = None
 ) -> Summary:
-    """Summarise one group's bootstrap, or the difference of two, replicate by replicate."""
+    """Summarise one group's bootstrap, or the difference of two, replicate by replicate.
+
+    It reorders replicates that are lent.
+    """
     estimate = reduce(np.subtract, (replicates.estimate for replicates in drawn))
     is_new = np.logical_or.reduce([replicates.is_new for replicates in drawn])
     distinct, n_boot = np.flatnonzero(is_new), drawn[0].n_boot

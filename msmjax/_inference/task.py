@@ -11,7 +11,7 @@ from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import rows, sum_into
 from msmjax._backend.programs import HASTY, UNSPLIT, Program, compiled
 from msmjax._backend.sizes import Plan, largest_axis, padded, plan_chunks, reserve
-from msmjax._backend.streams import Seed, child_keys, random_words, uniforms
+from msmjax._backend.streams import Seed, Streams, child_keys, replicate_streams, uniforms, words_at
 from msmjax._backend.threads import on_host
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Precision, Transform
@@ -24,6 +24,21 @@ FOR_CHUNKS, FOR_REPLICATES = 0.4, 0.3
 # Rows up to which one evaluation takes milliseconds, however hastily it was compiled.
 _SMALL = 4096
 ByCurve = Float[np.ndarray, "curve point"]
+
+
+def drawn_subject(
+    streams: Streams,
+    numbers: Int[Array, " replicate"],
+    draw: Int[Array, "*draw 1"],
+    n_people: Int[Array, ""],
+    subject_of_person: Int[Array, " person"] | None,
+) -> Int[Array, "*draw replicate"]:
+    """Who comes up in these draws of each replicate."""
+    # Multiplying 32 random bits by n and shifting is several times cheaper than `randint`.
+    bits, n = words_at(streams, draw) >> 32, n_people.astype(xp.uint32).astype(xp.uint64)
+    is_sample = xp.broadcast_to(numbers < 0, bits.shape)
+    person = xp.where(is_sample, draw, (bits * n >> 32).astype(xp.int32))
+    return person if subject_of_person is None else rows(subject_of_person, person)
 
 
 class Resampler(Module):
@@ -87,18 +102,17 @@ class Resampler(Module):
             )
         lookup, capacity, size = self.subject_of_person, len(self.count), len(numbers)
         person = xp.arange(capacity if lookup is None else len(lookup), dtype=xp.int32)[:, None]
-        # Multiplying 32 random bits by n and shifting is several times cheaper than `randint`.
-        bits = random_words(self.seed, numbers, len(person)) >> 32
-        drawn = ((bits * self.n_people.astype(xp.uint64)) >> 32).astype(xp.int32)
-        drawn = xp.where(numbers[None] < 0, person, drawn)
-        if lookup is not None:
-            drawn = rows(lookup, drawn)
+        streams = replicate_streams(self.seed, numbers)
+        drawn = drawn_subject(streams, numbers, person, self.n_people, lookup)
         index: type = xp.int32 if capacity * size < 2**31 else xp.int64
         cell: Array = drawn.astype(index) * size + xp.arange(size, dtype=index)[None]
-        # Bytes stay in the cache, and one person is drawn 256 times with a chance below 1e-500.
-        count = xp.uint8 if lookup is None else xp.int32
-        real = xp.broadcast_to(person < self.n_people, cell.shape).astype(count)
+        real: Array = xp.broadcast_to(person < self.n_people, cell.shape).astype(self.count_type)
         return sum_into(capacity * size, cell.ravel(), real.ravel()).reshape(capacity, size)
+
+    @property
+    def count_type(self) -> type:
+        # Bytes stay in the cache, and one person is drawn 256 times with a chance below 1e-500.
+        return np.uint8 if self.subject_of_person is None else np.int32
 
     def weigh(self, counts: Weights) -> Weights:
         return counts if self.weight is None else counts * self.weight[:, None]

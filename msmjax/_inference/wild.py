@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.primitives import sum_into
-from msmjax._backend.streams import random_words
+from msmjax._backend.streams import replicate_streams, words_at
 from msmjax._core.sample import Weights
 from msmjax._core.statistic import Curve, Prepared, Statistic, Status, Values
 from msmjax._inference.task import Resampler, Task
@@ -26,7 +26,8 @@ class Multipliers(Resampler):
     def _multipliers(self, numbers: Int[Array, " replicate"], size: int) -> Array:
         # The ones among 64 random bits: all but normal, and counted in one instruction. Multipliers
         # of ±1 have no tails where a few events carry a curve, which makes bands too narrow.
-        ones = xp.bitwise_count(random_words(self.seed, numbers, size)).astype(self.count.dtype)
+        words = words_at(replicate_streams(self.seed, numbers), xp.arange(size)[:, None])
+        ones = xp.bitwise_count(words).astype(self.count.dtype)
         return xp.where(numbers[None] < 0, 0, (ones - 32) / 4)
 
     def draw(self, numbers: Int[Array, " replicate"]) -> Weights:

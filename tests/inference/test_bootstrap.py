@@ -10,15 +10,12 @@ from msmjax import reference
 from msmjax._backend.active import computing
 from msmjax._backend.programs import Program
 from msmjax._backend.streams import seed_words
-from msmjax._inference import inference
 from msmjax._inference.cohort import Cohort
-from msmjax._inference.fast import scanned_bootstrap
 from msmjax._inference.options import Options
 from msmjax._inference.replicate_summary import tail_quantiles
 from msmjax._inference.task import Resampler
 from tests.compare import close
 from tests.estimators.samples import (
-    ILLNESS_DEATH_SAMPLES,
     TIMES,
     continuous,
     estimates,
@@ -27,7 +24,7 @@ from tests.estimators.samples import (
     tied,
 )
 from tests.reference.cases import as_paths
-from tests.watching import calls_of, compilations
+from tests.watching import compilations
 
 COLON = msm.datasets.colon()
 NUMBERS = ["estimate", "std_error", "lower", "upper"]
@@ -57,42 +54,6 @@ def test_each_replicate_is_the_estimate_from_the_subjects_it_draws(method):
     tolerance = 1e-7 if "p" in method else 1e-12
     close(found.std_error, np.nanstd(replicates, axis=0, ddof=1), tolerance)
     close(found[["lower", "upper"]].T, np.nanquantile(replicates, [0.1, 0.9], axis=0), tolerance)
-
-
-@pytest.mark.parametrize("method", FAST)
-def test_the_fast_path_agrees_with_the_general_one(method, monkeypatch):
-    recomputed = calls_of(monkeypatch, scanned_bootstrap, "_recompute")
-    scanned = calls_of(monkeypatch, scanned_bootstrap, "scanned_bootstrap")
-    general_runs = calls_of(monkeypatch, inference, "bootstrap")
-    heart = msm.datasets.heart()
-    cases = [
-        (COLON, {"s": 365, "band": True}),
-        (COLON, {"s": 0, "by": "sex", "versus": 0}),
-        (heart, {"s": 30}),
-        (heart.assign(count=1 + heart.index % 3), {"s": 30}),
-        *((frame, {"s": 2}) for frame in ILLNESS_DEATH_SAMPLES.values()),
-    ]
-
-    def results():
-        with quietly():
-            return [
-                msm.transition_probabilities(data, method=method, n_boot=100, **options)
-                for data, options in cases
-            ]
-
-    fast = results()
-    assert bool(recomputed) == ("p" in method)
-    # A difference takes two runs. Only a fit that is degenerate in the sample leaves the path.
-    assert [int(task.resampler.n_people) for _, task, *_ in scanned[:3]] == [929, 484, 445]
-    assert len(scanned) + len(general_runs) == len(cases) + 1
-    assert bool(general_runs) == ("p" in method)
-    monkeypatch.setattr(scanned_bootstrap, "can_scan", lambda *_: False)
-    scanned.clear()
-    for ours, general in zip(fast, results(), strict=True):
-        tolerance = 1e-7 if "p" in method else 1e-11
-        pd.testing.assert_frame_equal(ours.to_frame(), general.to_frame(), rtol=0, atol=tolerance)
-        pd.testing.assert_frame_equal(ours.diagnostics(), general.diagnostics())
-    assert not scanned
 
 
 @pytest.mark.parametrize("method", ["paj", "lm"])
@@ -191,11 +152,11 @@ def test_single_precision_is_close_and_keeps_the_ties():
         assert (single.estimate != double.estimate).any()
 
 
-@pytest.mark.parametrize("size", [2, 200, 257, 2000, 5003])
+@pytest.mark.parametrize("size", [2, 100, 161, 200, 257, 2000, 5003])
 def test_tail_quantiles_are_exact(size):
     rng = np.random.default_rng(size)
     rows = np.vstack([rng.normal(size=(20, size)), rng.integers(0, 3, size), np.arange(size)])
-    for tail in (0.005, 0.025, 0.25):
+    for tail in (0.005, 0.025, 0.25, 0.499):
         close(
             tail_quantiles(rows.copy(), tail), np.quantile(rows, [tail, 1 - tail], axis=1).T, 1e-9
         )

@@ -10,10 +10,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array, on_xla_cpu, xp
+from msmjax._backend.cursors import row_at, with_row
 from msmjax._backend.module import tree_map
 from msmjax._backend.primitives import fori_loop
 from msmjax._backend.programs import UNSPLIT, WIDE, Program
@@ -30,7 +30,6 @@ from msmjax._inference.bootstrap import Chunk, Replicates, in_chunks
 from msmjax._inference.cohort import Cohort
 from msmjax._inference.conditioning import given_covariate
 from msmjax._inference.fast.event_scan import Lanes
-from msmjax._inference.fast.refit import row_at
 from msmjax._inference.options import Options
 from msmjax._inference.task import Resampler, Task
 
@@ -52,10 +51,6 @@ class StayEnds(NamedTuple):
     left_by_s: Float[Array, " end"]
     # The rows of the table that take p11, p12, p13 and p22 after this end.
     cells: Int[Array, "end 4"]
-
-
-def _put(table: Array, row: Int[Array, ""], values: Lanes) -> Array:
-    return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
 
 
 def scan_weighted(
@@ -83,7 +78,7 @@ def scan_weighted(
         number = bounds[2] - 1 - step
         end, (sizes, w) = at(number), join(number, carry[0])
         hazard = ratio(end.event * w, xp.where(end.is_total, sizes[1], sizes[0]))
-        return sizes, _put(carry[1], number, hazard)
+        return sizes, with_row(carry[1], number, hazard)
 
     sizes = fori_loop(bounds[2], bounds[3], lambda *both: join(*both)[0], (zero,) * 3)
     room, after_s = xp.zeros((n_hazards, len(zero)), zero.dtype), bounds[2] - bounds[1]
@@ -112,7 +107,7 @@ def scan_weighted(
         p13 = xp.minimum(from_healthy * first_row, 1 - p11)
         shown = p11, 1 - p11 - p13, p13, 1 - xp.minimum(from_ill * second_row, 1)
         for k, values in enumerate(shown):
-            table = _put(table, end.cells[k], values)
+            table = with_row(table, end.cells[k], values)
         return survivals, from_healthy, from_ill, table
 
     p11 = xp.where(healthy_at_s > 0, zero + 1, xp.nan)

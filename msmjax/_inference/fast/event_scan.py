@@ -1,139 +1,139 @@
-"""Illness-death curves under many vectors of counts, in one pass over the ends of the stays.
+"""Product-limit curves under many vectors of counts, in one pass over a `Schedule`.
 
-The general estimators fill a table per kind of event and pass over each several times. Here the
-risk sets and the probabilities travel together, which is exact because counts are whole.
+The general estimators fill a table for each kind of event, and pass over each several times. Here
+the risk sets and the probabilities travel together, and only what changes is touched.
 """
 
-from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
-from jax import lax
-from jaxtyping import Bool, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, xp
-from msmjax._backend.module import tree_map
-from msmjax._backend.primitives import fori_loop
+from msmjax._backend.cursors import row_at, with_row
+from msmjax._backend.primitives import fori_loop, rows
 from msmjax._core.risk import exceeds_rounding
-from msmjax._inference.fast.refit import Anchors, Counts, refit, row_at, sigmoid
+from msmjax._inference.fast.draws import Counts
+from msmjax._inference.fast.flows import Flow, Reading
+from msmjax._inference.fast.refit import Fits, fitted_value
+from msmjax._inference.fast.schedule import ITEM_BITS, KIND_BITS, Layout, Schedule
 
 Lanes = Float[Array, " replicate"]
+Page = Float[Array, "row replicate"]
+# Sampling weights, as shares of the largest, may be this small. A smaller sum is an empty one.
+LEAST_WEIGHT = 1e-6
+_EMPTY = LEAST_WEIGHT / 2
+_COARSE = 2.0**26
 
 
-class Events(NamedTuple):
-    """Exits from two risk sets, in time order. Masks are floats, to multiply by."""
+def split_weights(weight: Float[np.ndarray, " subject"]) -> Float[np.ndarray, "subject 2"]:
+    """Each weight as a multiple of 2^-26, whose sums are exact, and the small rest.
 
-    subject: Int[Array, " event"]
-    # Which risk set is left: the healthy, or the second, which the estimator defines.
-    first: Float[Array, " event"]
-    second: Float[Array, " event"]
-    # Aalen-Johansen: the subject falls ill. Kaplan-Meier weights: was no longer healthy at s.
-    marked: Float[Array, " event"]
-    # Aalen-Johansen: the subject goes on to the second risk set.
-    joins: Float[Array, " event"] | None
-    # No earlier event has the same time.
-    opens: Bool[Array, " event"]
-    # The event flag, or else the model that presmooths it and its regressors.
-    flag: Float[Array, " event"] | None
-    model: Int[Array, " event"] | None
-    regressors: Float[Array, "event 2"] | None
-    # The rows of the table that take p11, p12, p13 and p22 after this event.
-    cells: Int[Array, "event 4"]
+    A risk set is what remains of everyone who entered it. Summed in one piece, its last members
+    would drown in the rounding of all the others.
+    """
+    coarse = np.round(weight * _COARSE) / _COARSE
+    return np.column_stack([coarse, weight - coarse])
 
 
-class _State(NamedTuple):
-    sizes: tuple[Lanes, Lanes]
-    curves: tuple[Lanes, ...]
-    # Mass per subject at risk. It is fixed at the first of tied events, so their order is free.
-    shares: tuple[Lanes, ...]
-    scales: tuple[Lanes, ...]
+class State(NamedTuple):
+    """Where the scan stands between two steps."""
+
+    # One table for each part of the weights.
+    sums: list[Float[Array, "sum replicate"]]
+    masses: Float[Array, "mass replicate"]
+    # What each curve is divided by, which is NaN where it is undefined.
+    totals: Float[Array, "curve replicate"]
 
 
-def _shares(event: Events, state: _State, risk_sets: tuple[int, ...]) -> tuple[Lanes, ...]:
-    inverse = [1 / xp.maximum(size, 1) for size in state.sizes]
-    each = zip(risk_sets, state.curves, state.shares, strict=False)
-    return tuple(xp.where(event.opens, curve * inverse[k], share) for k, curve, share in each)
-
-
-def _start_products(state: _State) -> _State:
-    one = xp.ones_like(state.sizes[0])
-    return state._replace(curves=(one, 0 * one, one, 0 * one), shares=(one,) * 3, scales=())
-
-
-def _step_products(event: Events, state: _State, w: Lanes, expected: Lanes) -> tuple[_State, tuple]:
-    p11, p12, p22, p13 = state.curves
-    q11, q12, q22 = shares = _shares(event, state, (0, 1, 1))
-    left, died, fell_ill = event.first * expected, event.second * expected, event.marked * w
-    p11, p22 = p11 - q11 * left, p22 - q22 * died
-    p12, p13 = p12 + q11 * fell_ill - q12 * died, p13 + q11 * (left - fell_ill) + q12 * died
-    # Presmoothing can leave a negative remainder for p13, which p12 then gives up.
-    shown = p11, p12 + xp.minimum(p13, 0), xp.maximum(p13, 0), p22
-    return state._replace(curves=(p11, p12, p22, p13), shares=shares), shown
-
-
-def _start_weights(state: _State) -> _State:
-    (healthy, alive), (sojourn, total, *_) = state.sizes, state.curves
-    ill_at_s, zero = total - sojourn, xp.zeros_like(total)
-    exists = (alive > healthy) & exceeds_rounding(ill_at_s, total.dtype)
-    scales = xp.where(healthy > 0, 1 / sojourn, xp.nan), xp.where(exists, 1 / ill_at_s, xp.nan)
-    return state._replace(curves=(sojourn, total, zero, zero), shares=(zero,) * 2, scales=scales)
-
-
-def _step_weights(event: Events, state: _State, w: Lanes, expected: Lanes) -> tuple[_State, tuple]:
-    sojourn, total, from_healthy, from_ill = state.curves
-    shares = _shares(event, state, (0, 1))
-    sojourn = sojourn - shares[0] * event.first * expected
-    jump = shares[1] * event.second * expected
-    from_healthy = from_healthy + (1 - event.marked) * jump
-    from_ill = from_ill + event.marked * jump
-    p11 = sojourn * state.scales[0]
-    p13 = xp.minimum(from_healthy * state.scales[0], 1 - p11)
-    shown = p11, 1 - p11 - p13, p13, 1 - xp.minimum(from_ill * state.scales[1], 1)
-    curves = sojourn, total - jump, from_healthy, from_ill
-    return state._replace(curves=curves, shares=shares), shown
-
-
-_RULES: dict[bool, tuple[Callable, Callable]] = {
-    True: (_start_products, _step_products),
-    False: (_start_weights, _step_weights),
-}
+def first_state(layout: Layout, n_parts: int, size: int) -> State:
+    start = layout.sums, layout.masses, np.ones(len(layout.schedule.curves), layout.sums.dtype)
+    sums, masses, totals = (np.repeat(x[:, None], size, axis=1) for x in start)
+    return State([sums, *(0 * sums for _ in range(1, n_parts))], masses, totals)
 
 
 def scan_events(
-    events: Events,
-    bounds: Int[Array, " 3"],
-    anchors: Anchors | None,
+    schedule: Schedule,
+    weights: Float[Array, "subject 2"] | None,
     counts: Counts,
-    n_people: Int[Array, ""],
+    fits: Fits | None,
+    start: State,
+    steps: Int[Array, " 2"],
     *,
-    markov: bool,
-    n_cells: int,
-) -> tuple[Float[Array, "cell replicate"], Bool[Array, " replicate"]]:
-    """Aalen-Johansen if `markov`, else Kaplan-Meier weights; and the replicates that are valid.
+    page_size: int,
+) -> tuple[State, Page]:
+    """The state after these steps, and the values that they write. NumPy changes `start`."""
+    dtype, size = start.masses.dtype, counts.shape[1]
+    first_written = row_at(schedule.firsts, steps[0])[3]
 
-    `bounds` are 0, the first event after s, and the end.
-    """
-    dtype, size, (start, step) = events.first.dtype, counts.shape[1], _RULES[markov]
-    fits, regular = (None, xp.ones(size, bool)) if anchors is None else refit(anchors, counts)
+    def entry(position: Array) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        packed = row_at(schedule.entries, position)
+        return packed >> ITEM_BITS & (1 << KIND_BITS) - 1, packed & (1 << ITEM_BITS) - 1
 
-    def advance(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        (state, table), event = carry, tree_map(lambda x: row_at(x, number), events)
-        w, flag = row_at(counts, event.subject).astype(dtype), event.flag
-        if fits is not None and event.model is not None and event.regressors is not None:
-            point, x = row_at(fits, event.model), event.regressors
-            flag = sigmoid(point[0] + x[0] * point[1] + x[1] * point[2])
-        state, shown = step(event, state, w, w * flag)
-        for k, values in enumerate(shown):
-            table = lax.dynamic_update_index_in_dim(
-                table, values, event.cells[k], 0, allow_negative_indices=False
-            )
-        net = event.second if event.joins is None else event.second - event.joins
-        sizes = state.sizes[0] - event.first * w, state.sizes[1] - net * w
-        return state._replace(sizes=sizes), table
+    def flow_at(position: Array) -> tuple[Int[Array, ""], Flow]:
+        number = entry(position)[1]
+        return number, Flow(*row_at(schedule.flows, number))
 
-    def period(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        begin, end = row_at(bounds, number), row_at(bounds, number + 1)
-        return fori_loop(begin, end, advance, (start(carry[0]), carry[1]))
+    def added(table: Array, row: Array | int, values: Array) -> Array:
+        return with_row(table, row, row_at(table, row) + values)
 
-    everyone, one = xp.full(size, n_people, dtype), xp.ones(size, dtype)
-    state = start(_State((everyone, 0 * one if markov else everyone), (one, one), (), ()))
-    return fori_loop(0, 2, period, (state, xp.zeros((n_cells, size), dtype)))[1], regular
+    def with_subject(sums: list[Array], number: Array, subject: Array, factor: Array) -> list:
+        parts = [factor] if weights is None else [factor * x for x in row_at(weights, subject)]
+        drawn = row_at(counts, subject).astype(dtype)
+        return [added(table, number, drawn * x) for table, x in zip(sums, parts, strict=True)]
+
+    def count(position: Array, sums: list[Array]) -> list[Array]:
+        kind, subject = entry(position)
+        return with_subject(sums, kind >> 1, subject, (1 - 2 * (kind & 1)).astype(dtype))
+
+    def count_fitted(position: Array, sums: list[Array]) -> list[Array]:
+        assert fits is not None
+        kind, row = entry(position)
+        return with_subject(sums, kind, row_at(fits.subject, row), fitted_value(fits, row))
+
+    def step(number: Array, carry: tuple[State, Array, Page]) -> tuple[State, Array, Page]:
+        (sums, masses, totals), carried, page = carry
+        first, end = row_at(schedule.firsts, number), row_at(schedule.firsts, number + 1)
+        sums = fori_loop(first[0], end[0], count, sums)
+        if fits is not None:
+            sums = fori_loop(first[1], end[1], count_fitted, sums)
+
+        def find(position: Array, carried: Array) -> Array:
+            k, flow = flow_at(position)
+            moves, at_risk = (reduce(add, (row_at(x, i) for x in sums)) for i in flow[:2])
+            hazard = moves / xp.maximum(at_risk, _EMPTY)
+            return with_row(carried, k, hazard * row_at(masses, flow.source))
+
+        def take_place(position: Array, both: tuple[list, Array]) -> tuple[list, Array]:
+            (k, flow), (sums, masses) = flow_at(position), both
+            masses = added(masses, flow.debit, -row_at(carried, k))
+            masses = added(masses, flow.credit, xp.asarray(flow.sign, dtype) * row_at(carried, k))
+            return [with_row(x, flow.moves, xp.zeros(size, dtype)) for x in sums], masses
+
+        def write(position: Array, page: Page) -> Page:
+            k = entry(position)[0]
+            curve = Reading(*row_at(schedule.curves, k))
+            smaller = xp.minimum(row_at(masses, curve.first), row_at(masses, curve.second))
+            value = row_at(masses, curve.mass) + xp.asarray(curve.sign, dtype) * smaller
+            return with_row(page, position - first_written, value / row_at(totals, k))
+
+        # All flows of a step are found before any mass changes.
+        carried = fori_loop(first[2], end[2], find, carried)
+        sums, masses = fori_loop(first[2], end[2], take_place, (sums, masses))
+        return State(sums, masses, totals), carried, fori_loop(first[3], end[3], write, page)
+
+    def period(number: Array, carry: tuple[State, Array, Page]) -> tuple[State, Array, Page]:
+        middle = xp.maximum(steps[0], schedule.after_s)
+        first, end = xp.where(number, middle, steps[0]), xp.where(number, steps[1], middle)
+        (sums, masses, totals), carried, page = fori_loop(first, end, step, carry)
+        *_, total, witness = schedule.curves.T
+        at_s, witnesses = rows(masses, total), rows(reduce(add, sums), witness)
+        defined = (witnesses > _EMPTY) & exceeds_rounding(at_s, dtype)
+        totals = xp.where(end == schedule.after_s, xp.where(defined, at_s, xp.nan), totals)
+        return State(sums, masses, totals), carried, page
+
+    carried, page = (xp.zeros((n_rows, size), dtype) for n_rows in (len(schedule.flows), page_size))
+    state, _, page = fori_loop(0, 2, period, (start, carried, page))
+    return state, page

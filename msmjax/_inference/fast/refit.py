@@ -1,64 +1,103 @@
-"""Logistic fits in bootstrap replicates, each started next to the fit to the whole sample."""
+"""Logistic fits in bootstrap replicates, each started from the fit to the whole sample."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.active import Array, xp
-from msmjax._backend.primitives import fori_loop, rows, scan, while_loop
+from msmjax._backend.active import Array, on_numpy, xp
+from msmjax._backend.cursors import row_at, rows_from, with_row
+from msmjax._backend.primitives import expit, fori_loop, rows, while_loop
 from msmjax._backend.scans import summed
 from msmjax._backend.sizes import padded
 from msmjax._core.newton import Parameters
+from msmjax._core.statistic import FitStatus
+from msmjax._inference.fast.draws import Counts
+from msmjax._inference.fast.flows import Model
 
-Counts = Int[Array, "subject replicate"]
-
-# Rows are taken this many at a time, which halves the cost of a row.
-TILE = 4
-# The error that is left after a step is about the square of the step.
-_LAST_STEP = 1e-3
-_MOST_STEPS = 12
-# The [7/7] Padé numerator of exp(x / 16), by rising power.
-_PADE = [math.comb(7, k) / math.perm(14, k) / 16**k for k in range(8)]
-_FIRST, _SECOND = np.triu_indices(3)
+# Rows are taken a tile at a time: a few under XLA, which writes their sum out, and more on NumPy.
+_XLA_TILE, _NUMPY_TILE = 8, 32
+# The error that is left after a step is about the square of the step. So steps are taken in
+# single precision, at twice the speed, until one or two in double precision will finish the fit.
+_LAST_ROUGH_STEP, _LAST_STEP = 0.03, 1e-3
+# NumPy's steps in single precision are cheaper still, and it goes on to the last digits.
+_LAST_NUMPY_STEPS = 1e-3, 1e-5
+_MOST_STEPS = 10
+_SECOND, _FIRST = np.tril_indices(3)
 
 
 class Anchors(NamedTuple):
     """Several models' rows, one model after another, each padded to whole tiles with zeros."""
 
     subject: Int[Array, " row"]
-    flag: Float[Array, " row"]
-    # 1, x1, x2, x1², x1·x2 and x2², of standardised regressors.
+    model: Int[Array, " row"]
+    # The standardised regressors x1 and x2, and the flag.
+    observed: Float[Array, "row 3"]
+    # The sampling weight times 1, x1, x1², x2, x1·x2 and x2².
     products: Float[Array, "row 6"]
-    # The derivative of the coefficients in the row's weight.
-    influence: Float[Array, "row 3"]
-    # Where each model's tiles begin, and where the last one's end.
-    tiles: Int[Array, " bound"]
+    # Where each model's rows begin, and where the last one's end.
+    bounds: Int[Array, " bound"]
+    n_models: Int[Array, ""]
     coefficients: Float[Array, "model 3"]
-    # 1 for a model with one regressor, whose x2 is 0.
-    lacks_second: Float[Array, " model"]
+    # 2 for a model with one regressor, whose x2 is 0, and else 3.
+    n_terms: Int[Array, " model"]
+
+
+class Fits(NamedTuple):
+    """The models' rows, as in `Anchors`, and their coefficients in some replicates."""
+
+    subject: Int[Array, " row"]
+    observed: Float[Array, "row 3"]
+    model: Int[Array, " row"]
+    coefficients: Float[Array, "model 3 replicate"]
+    # Where these are not 0, the fitted values are the flags themselves.
+    status: Int[Array, "model replicate"]
+
+
+def _odds(predictor: Array) -> tuple[Array, Array]:
+    """Two numbers whose ratio is the exponential, to rounding, for predictors within ±41.
+
+    It is a power of two times a Padé ratio, whose division the caller's own can absorb.
+    """
+    from jax import lax
+
+    info, degree = np.finfo(predictor.dtype), 5 if predictor.dtype == np.float64 else 3
+    terms = [math.comb(degree, k) / math.perm(2 * degree, k) * math.log(2) ** k for k in range(6)]
+    x = predictor * (1 / math.log(2))
+    # Unlike `clip`, these need not pass NaN on, and are one instruction each.
+    x = xp.where(x < -60, -60, x)
+    x = xp.where(x > 60, 60, x)
+    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - whole
+    square = rest * rest
+    even, odd = terms[degree - 1], terms[degree]
+    for k in range(degree - 3, -1, -2):
+        even, odd = terms[k] + square * even, terms[k + 1] + square * odd
+    exponent = whole + (2.0**info.nmant + info.maxexp - 1)
+    bits = lax.bitcast_convert_type(exponent, f"int{info.bits}") << info.nmant
+    return (even + rest * odd) * lax.bitcast_convert_type(bits, info.dtype), even - rest * odd
 
 
 def sigmoid(predictor: Array) -> Array:
-    """The logistic function, with an error below 1e-15.
-
-    The exponential is a power of a Padé ratio, which shares the one division and costs a quarter
-    of `exp`.
-    """
-    x = lax.clamp(xp.asarray(-36, predictor.dtype), predictor, xp.asarray(36, predictor.dtype))
-    square = x * x
-    halves = _PADE[::2], _PADE[1::2]
-    even, odd = (a + square * (b + square * (c + square * d)) for a, b, c, d in halves)
-    event, censoring = (even + x * odd) ** 16, (even - x * odd) ** 16
+    """The logistic function, to rounding. Under XLA it costs a third of one that calls `exp`."""
+    if on_numpy():
+        return expit(predictor)
+    event, censoring = _odds(predictor)
     return event / (event + censoring)
+
+
+def fitted_value(fits: Fits, row: Int[Array, ""]) -> Float[Array, " replicate"]:
+    model, x = row_at(fits.model, row), row_at(fits.observed, row)
+    point = row_at(fits.coefficients, model)
+    probability = sigmoid(point[0] + x[0] * point[1] + x[1] * point[2])
+    return xp.where(row_at(fits.status, model) == 0, probability, x[2])
 
 
 def _newton_step(score: Parameters, information: Array, absent: Array) -> tuple[Parameters, Array]:
     """Solve by elimination, and say whether the terms were clearly independent."""
-    a, b, c, d, e, f = information
+    a, b, d, c, e, f = information
     f = f + absent
     second, mixed = d - b * b / a, e - b * c / a
     third = f - c * c / a - mixed * mixed / second
@@ -69,124 +108,161 @@ def _newton_step(score: Parameters, information: Array, absent: Array) -> tuple[
     return step, (a > 1e-4) & (second > 1e-5 * d) & (third > 1e-5 * f)
 
 
-def _refit_one(anchors: Anchors, counts: Counts, model: Array) -> tuple[Parameters, Array]:
-    begin, end = row_at(anchors.tiles, model), row_at(anchors.tiles, model + 1)
-    dtype, size = anchors.flag.dtype, counts.shape[1]
+def _search(
+    anchors: Anchors, counts: Counts, model: Array, start: Parameters, last_step: float
+) -> tuple[Parameters, Bool[Array, " replicate"]]:
+    """Newton's method in the precision of `start`, and the replicates in which it converged."""
+    dtype, size, tile = start.dtype, counts.shape[1], _NUMPY_TILE if on_numpy() else _XLA_TILE
+    begin, end = (row_at(anchors.bounds, k) // tile for k in (model, model + 1))
+    n_terms = row_at(anchors.n_terms, model)
+    absent = (3 - n_terms).astype(dtype)
 
-    def tile(column: Array, number: Array) -> Array:
-        return lax.dynamic_slice_in_dim(column, number * TILE, TILE, allow_negative_indices=False)
+    def added(sums: Array, terms: Array, values: Array, n_sums: Array) -> Array:
+        if on_numpy():
+            return sums + terms.T @ values
 
-    def weights(number: Array) -> Array:
-        return rows(counts, tile(anchors.subject, number)).astype(dtype)
+        # In a loop, the values are computed once for all terms, and x2 is skipped where it is 0.
+        def add(k: Array, sums: Array) -> Array:
+            total = summed(row_at(terms.T, k)[:, None] * values, 0)
+            return with_row(sums, k, row_at(sums, k) + total)
 
-    def totals(terms: Array, values: Array) -> Array:
-        return sum(terms[k, :, None] * values[k][None] for k in range(TILE))  # type: ignore[return-value]
-
-    def add_influence(number: Array, total: Parameters) -> Parameters:
-        return total + totals(tile(anchors.influence, number), weights(number))
+        return fori_loop(0, n_sums, add, sums)
 
     def newton(search: tuple) -> tuple:
         steps, point, done = search
 
         def add_derivatives(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, w = tile(anchors.products, number), weights(number)
-            p = sigmoid(point[:1] + x[:, 1:2] * point[1:2] + x[:, 2:3] * point[2:])
-            residual, curvature = w * (tile(anchors.flag, number)[:, None] - p), w * p * (1 - p)
-            return sums[0] + totals(x[:, :3], residual), sums[1] + totals(x, curvature)
+            columns = anchors.subject, anchors.observed, anchors.products
+            subject, x, terms = (rows_from(column, number * tile, tile) for column in columns)
+            w, x, terms = (part.astype(dtype) for part in (rows(counts, subject), x, terms))
+            p = sigmoid(point[:1] + x[:, :1] * point[1:2] + x[:, 1:2] * point[2:])
+            residual, curvature = w * (x[:, 2:] - p), w * p * (1 - p)
+            linear = xp.concatenate([terms[:, :2], terms[:, 3:4]], axis=1)
+            score = added(sums[0], linear, residual, n_terms)
+            return score, added(sums[1], terms, curvature, 3 * n_terms - 3)
 
         nothing = xp.zeros((3, size), dtype), xp.zeros((6, size), dtype)
-        score, information = fori_loop(begin, end, add_derivatives, nothing)
-        step, independent = _newton_step(score, information, row_at(anchors.lacks_second, model))
+        step, independent = _newton_step(*fori_loop(begin, end, add_derivatives, nothing), absent)
         # A replicate that has converged is frozen, so that it does not depend on the others.
-        arrived = independent & (summed(step * step, 0) < _LAST_STEP**2)
+        length = summed(step * step, 0)
+        arrived = independent & (length < last_step**2)
+        # Near separation a full step overshoots, so it may lengthen the coefficients by a third.
+        step = step * xp.sqrt(xp.minimum(1, (0.8 + 0.09 * summed(point * point, 0)) / length))[None]
         return steps + 1, xp.where(done[None], point, point + step), done | arrived
 
-    whole = xp.repeat(row_at(anchors.coefficients, model)[:, None], size, axis=1)
-    linear = fori_loop(begin, end, add_influence, whole)
-    start = 0, linear, xp.zeros(size, bool)
-    _, point, done = while_loop(lambda now: (now[0] < _MOST_STEPS) & ~now[2].all(), newton, start)
+    first = 0, start, xp.zeros(size, bool)
+    _, point, done = while_loop(lambda now: (now[0] < _MOST_STEPS) & ~now[2].all(), newton, first)
     return point, done
 
 
 def refit(
     anchors: Anchors, counts: Counts
-) -> tuple[Float[Array, "model 3 replicate"], Bool[Array, " replicate"]]:
-    """Each model's coefficients, and the replicates in which all fits were regular.
+) -> tuple[Float[Array, "model 3 replicate"], Bool[Array, "model replicate"]]:
+    """Each model's coefficients, and where its fit was regular.
 
-    The steps are not guarded: the other replicates need the general `Logistic`.
+    The steps are not guarded: any other fit needs `degenerate_fits`, or the general `Logistic`.
     """
-    models = xp.arange(len(anchors.coefficients), dtype=xp.int32)
+    dtype, size = anchors.coefficients.dtype, counts.shape[1]
+    to_the_end = on_numpy() and dtype == np.float64
+    last_steps = _LAST_NUMPY_STEPS if to_the_end else (_LAST_ROUGH_STEP, _LAST_STEP)
 
-    def one(regular: Array, model: Array) -> tuple[Array, Parameters]:
-        point, converged = _refit_one(anchors, counts, model)
-        return regular & converged, point
+    def one(model: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        fits, regular = found
+        whole = row_at(fits, model).astype(np.float32)
+        rough, _ = _search(anchors, counts, model, whole, last_steps[0])
+        point, converged = _search(anchors, counts, model, rough.astype(dtype), last_steps[1])
+        return with_row(fits, model, point), with_row(regular, model, converged)
 
-    regular, coefficients = scan(one, xp.ones(counts.shape[1], bool), models)
-    return coefficients, regular
-
-
-def row_at(table: Array, index: Array) -> Array:
-    """`table[index]` for one index that is not negative."""
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-
-
-class Anchor(NamedTuple):
-    subject: Int[np.ndarray, " row"]
-    flag: Float[Array, " row"]
-    products: Float[np.ndarray, "6 row"]
-    influence: Float[np.ndarray, "3 row"]
-    coefficients: Float[np.ndarray, " 3"]
+    fits = xp.repeat(anchors.coefficients[:, :, None], size, axis=2)
+    return fori_loop(0, anchors.n_models, one, (fits, xp.ones((len(fits), size), bool)))
 
 
-def fit_anchor(
-    subject: Int[np.ndarray, " row"],
-    regressors: Sequence[Float[Array, " row"]],
-    flag: Bool[np.ndarray, " row"],
-    counts: Float[Array, " row"],
-) -> Anchor | None:
-    """The whole sample's fit, made on the host so that it compiles nothing; None if irregular."""
-    total, size = counts.sum(), 1 + len(regressors)
-    if total == 0:
-        return None
-    design = np.zeros((3, len(flag)))
+def degenerate_fits(
+    anchors: Anchors, counts: Counts, regular: Bool[np.ndarray, "model replicate"]
+) -> Int[np.ndarray, "model replicate"]:
+    """On the host, the status of those irregular fits whose limit is the flags; elsewhere 0.
+
+    That is so where the flags are all alike, or where one regressor parts them completely.
+    """
+    status = np.zeros(regular.shape, np.int32)
+    for model in np.flatnonzero(~regular.all(axis=1)):
+        span, lanes = slice(*anchors.bounds[model : model + 2]), np.flatnonzero(~regular[model])
+        drawn = (counts[anchors.subject[span]][:, lanes] > 0) & (anchors.products[span, :1] > 0)
+        x, flag = anchors.observed[span, :1], anchors.observed[span, 2:] > 0
+        kinds = drawn & flag, drawn & ~flag
+        first = [np.where(kind, x, np.inf).min(axis=0) for kind in kinds]
+        last = [np.where(kind, x, -np.inf).max(axis=0) for kind in kinds]
+        n_kinds = np.isfinite(first).sum(axis=0)
+        parted = ((last[0] < first[1]) | (last[1] < first[0])) & (anchors.n_terms[model] == 2)
+        found = FitStatus.CONSTANT_RESPONSE, FitStatus.SEPARATION
+        status[model, lanes] = np.select([n_kinds == 1, (n_kinds == 2) & parted], found)
+    return status
+
+
+def _standardised(model: Model, weight: Float[np.ndarray, " row"]) -> Array | None:
+    """[1, x1, x2] by row; None if a regressor is constant."""
+    total, design = weight.sum(), np.zeros((3, len(weight)))
     design[0] = 1
-    for row, values in zip(design[1:], regressors, strict=False):
-        centred = values - (counts * values).sum() / total
-        spread = np.sqrt((counts * centred * centred).sum() / total)
+    for row, values in zip(design[1:], model.regressors, strict=False):
+        centred = values - (weight * values).sum() / total
+        spread = np.sqrt((weight * centred * centred).sum() / total)
         if spread <= 1e-9 * values.max():
             return None
         row[:] = centred / spread
-    products = design[_FIRST] * design[_SECOND]
+    return design
 
+
+def _fit_whole(
+    design: Float[np.ndarray, "3 row"], products: Array, flag: Array, size: int
+) -> Float[np.ndarray, " 3"] | None:
+    """The sample's own fit, to the few digits that a start needs; None if it is not regular."""
     # einsum, because BLAS would leave threads spinning on the cores that the bootstrap needs.
-    coefficients, step, information = np.zeros(3), np.ones(3), np.zeros((3, 3))
+    coefficients, information, total = np.zeros(3), np.zeros((3, 3)), products[0].sum()
+    design, products, flag = (x.astype(np.float32) for x in (design, products, flag))
     for _ in range(30):
-        predictor = np.einsum("t,tr->r", coefficients, design)
-        p = 1 / (1 + np.exp(np.minimum(-predictor, 700)))
-        sums = np.einsum("tr,r->t", products, counts * p * (1 - p))
+        p = expit(np.einsum("t,tr->r", coefficients.astype(np.float32), design))
+        sums = np.einsum("tr,r->t", products, p * (1 - p))
         information[_FIRST, _SECOND] = information[_SECOND, _FIRST] = sums
         information[size:, size:] = total
-        if np.linalg.eigvalsh(information)[0] < 1e-7 * total:
+        if np.linalg.eigvalsh(information)[0] < 1e-6 * total:
             return None
-        if np.abs(step).max() < 1e-7:
-            break
-        step = np.linalg.solve(information, np.einsum("tr,r->t", design, counts * (flag - p)))
+        step = np.linalg.solve(information, np.einsum("tr,r->t", products[[0, 1, 3]], flag - p))
         coefficients += step
-    else:
-        return None
-    influence = np.einsum("tu,ur->tr", np.linalg.inv(information), design * (flag - p))
-    return Anchor(subject, flag.astype(float), products, influence, coefficients)
+        if np.abs(step).max() < _LAST_ROUGH_STEP:
+            return coefficients
+    return None
 
 
-def stack_anchors(anchors: Sequence[Anchor], capacity: int, dtype: np.dtype) -> Anchors:
-    """`capacity` is room for all rows, before each model's are padded to whole tiles."""
-    tiles = [-(-len(anchor.flag) // TILE) for anchor in anchors]
-    columns = []
-    *by_row, coefficients = zip(*anchors, strict=True)
-    for parts in by_row:
-        whole = np.concatenate([padded(x.T, n * TILE) for x, n in zip(parts, tiles, strict=True)])
-        columns.append(padded(whole, capacity + TILE * len(anchors)))
-    floats = [column.astype(dtype, copy=False) for column in columns[1:]]
-    lacks_second = [not anchor.products[2].any() for anchor in anchors]
-    by_model = np.array(coefficients, dtype), np.array(lacks_second, dtype)
-    return Anchors._make([columns[0], *floats, np.cumsum([0, *tiles], dtype=np.int32), *by_model])
+def fit_anchors(
+    models: Sequence[Model], count: Array, weight: Array | None, capacity: int
+) -> Anchors | None:
+    """The whole sample's fits, made on the host so that they compile nothing.
+
+    None if one of them is not regular. `capacity` is room for the rows of all.
+    """
+    dtype, room = count.dtype, max(len(models), 3)
+    sizes = [-(-len(model.flag) // _NUMPY_TILE) * _NUMPY_TILE for model in models]
+    bounds, n_rows = np.cumsum([0, *sizes], dtype=np.int32), capacity + room * _NUMPY_TILE
+    found = Anchors(
+        np.zeros(n_rows, np.int32),
+        np.zeros(n_rows, np.int32),
+        np.zeros((n_rows, 3), dtype),
+        np.zeros((n_rows, 6), dtype),
+        padded(bounds, room + 1),
+        np.asarray(len(models), np.int32),
+        np.zeros((room, 3), dtype),
+        np.zeros(room, np.int32),
+    )
+    for number, model in enumerate(models):
+        people, own = count[model.subject], 1 if weight is None else weight[model.subject]
+        if not (people * own).any() or (design := _standardised(model, people * own)) is None:
+            return None
+        products, size = design[_FIRST] * design[_SECOND] * own, 1 + len(model.regressors)
+        if (fit := _fit_whole(design, products * people, model.flag, size)) is None:
+            return None
+        span = slice(bounds[number], bounds[number] + len(model.flag))
+        found.subject[span], found.model[span] = model.subject, number
+        found.observed[span, :2], found.observed[span, 2] = design[1:].T, model.flag
+        found.products[span] = products.T
+        found.coefficients[number], found.n_terms[number] = fit, size
+    return found

@@ -1,0 +1,158 @@
+"""The bootstrap's fast path gives what the general estimators give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msmjax as msm
+from msmjax._backend.active import computing
+from msmjax._backend.programs import WIDE, Program
+from msmjax._backend.streams import seed_words
+from msmjax._inference import inference
+from msmjax._inference.fast import scanned_bootstrap, schedule
+from msmjax._inference.fast.draws import draw_in_turn
+from msmjax._inference.fast.refit import sigmoid
+from msmjax._inference.task import Resampler
+from tests.compare import close
+from tests.estimators.samples import (
+    BRANCHING,
+    ILLNESS_DEATH_SAMPLES,
+    REVERSIBLE,
+    awkward,
+    both_forms,
+    continuous,
+    quietly,
+    walks,
+)
+from tests.watching import calls_of
+
+COLON, HEART = msm.datasets.colon(), msm.datasets.heart()
+WEIGHTED = COLON.assign(weight=np.exp(np.random.default_rng(0).uniform(-12, 0, len(COLON))))
+ILLNESS_DEATH = ((0, 1), (0, 2), (1, 2))
+PLAIN, PRESMOOTHED = ("aj", "kmw", "lm", "lmaj"), ("paj", "kmpw", "plm", "plmaj")
+
+
+def long(frame):
+    return both_forms(frame)[0]
+
+
+@pytest.fixture
+def compare(monkeypatch):
+    """Compares the two ways, and gives how many groups took the fast one."""
+    scanned = calls_of(monkeypatch, scanned_bootstrap, "scanned_bootstrap")
+    general_runs = calls_of(monkeypatch, inference, "replicates_of")
+    # NumPy compiles nothing, and so can try many cases.
+    monkeypatch.setattr(scanned_bootstrap, "_LEAST_ON_NUMPY", 1)
+
+    def both(data, method, backend="numpy", n_boot=24, **options):
+        def result(backend):
+            scanned.clear(), general_runs.clear()
+            with quietly():
+                return msm.transition_probabilities(
+                    data, method=method, backend=backend, n_boot=n_boot, **options
+                )
+
+        fast, n_scanned = result(backend), len(scanned)
+        assert bool(n_scanned) != bool(general_runs)
+        with monkeypatch.context() as patch:
+            patch.setattr(scanned_bootstrap, "can_scan", lambda _: False)
+            general = result("numpy")
+        assert general_runs and not scanned
+        tolerance = 1e-7 if "p" in method and backend == "jax" else 1e-11
+        pd.testing.assert_frame_equal(fast.to_frame(), general.to_frame(), rtol=0, atol=tolerance)
+        pd.testing.assert_frame_equal(fast.diagnostics(), general.diagnostics())
+        return n_scanned
+
+    return both
+
+
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
+@pytest.mark.parametrize("method", PLAIN + PRESMOOTHED)
+def test_real_data(compare, method, backend):
+    assert compare(COLON, method, backend, s=365, band=True) == 1
+    assert compare(COLON, method, backend, s=0, by="sex", versus=0) == 2
+    assert compare(COLON, method, backend, s=[300, 730], times=[730, 731, 2000, 9000]) == 2
+    assert compare(WEIGHTED, method, backend, s=730) == 1
+
+
+@pytest.mark.parametrize("method", PLAIN + PRESMOOTHED)
+def test_small_and_degenerate_samples(compare, method, monkeypatch):
+    recomputed = calls_of(monkeypatch, scanned_bootstrap, "_recompute")
+    taken = [compare(frame, method, s=2) for frame in ILLNESS_DEATH_SAMPLES.values()]
+    taken += [compare(HEART, method, s=30), compare(long(awkward(0)), method, s=1)]
+    assert compare(HEART.assign(count=1 + HEART.index % 3), method, s=30)
+    # Only a fit that is degenerate in the sample leaves the path.
+    assert any(taken)
+    assert all(taken) == (method in PLAIN) != bool(recomputed)
+
+
+def test_fits_whose_limit_is_the_flags_need_no_general_estimator(compare, monkeypatch):
+    recomputed = calls_of(monkeypatch, scanned_bootstrap, "_recompute")
+    assert compare(COLON, "plm", n_boot=100, s=365, times=[730])
+    assert not recomputed
+    with quietly():
+        fit = msm.transition_probabilities(COLON, method="plm", s=365, n_boot=100, backend="numpy")
+    assert fit.diagnostics().fallback_replicates[0] > 5
+
+
+def test_irregular_replicates_are_recomputed_on_jax_too(compare, monkeypatch):
+    recomputed = calls_of(monkeypatch, scanned_bootstrap, "_recompute")
+    assert compare(ILLNESS_DEATH_SAMPLES["few and tied"], "paj", "jax", 100, s=2)
+    assert recomputed
+
+
+@pytest.mark.parametrize("late", [None, "entry", "truncation"])
+@pytest.mark.parametrize("edges", [REVERSIBLE, BRANCHING, ILLNESS_DEATH, ((0, 1), (1, 0))])
+def test_other_graphs_and_delayed_entry(compare, edges, late):
+    methods = ["aj", "lmaj"] + ["lm"] * ((1, 0) not in edges)
+    methods += ["paj", "plm", "plmaj"] * (edges == ILLNESS_DEATH)
+    for seed, method in enumerate(methods):
+        frame = walks(seed, edges, 600, starts=(0, 0, 1), late=late, whole=seed < 2)
+        assert compare(long(frame), method, s=3)
+        assert compare(long(frame.assign(weight=0.1 + frame.id % 7 / 3)), method, s=3)
+
+
+def test_a_cycle_with_delayed_entry_on_jax(compare):
+    assert compare(long(walks(0, REVERSIBLE, 200, late="entry")), "aj", "jax", s=2)
+
+
+def test_moves_at_time_zero_and_at_one_instant(compare):
+    for method in ("aj", "lm", "lmaj"):
+        for s in (0, 2):
+            assert compare(long(awkward(1, late=True, starts=(0, 0, 1))), method, s=s)
+
+
+def test_pages_of_any_size(compare, monkeypatch):
+    pages = calls_of(monkeypatch, schedule, "pairwise")
+    monkeypatch.setattr(schedule, "PAGE", 1)
+    assert compare(continuous(1, 200), "kmpw", s=0.5)
+    assert len(pages[0][0]) > 50
+
+
+def test_what_the_scan_cannot_do_takes_the_general_way(compare):
+    tiny = COLON.assign(weight=np.where(COLON.index % 2, 1, 1e-9))
+    assert not compare(tiny, "aj", s=365)
+    assert not compare(COLON, "aj", s=365, cluster="age")
+    assert not compare(HEART, "kmw", s=30, denominator="weights")
+    assert not compare(HEART, "paj", s=30, ties="sequential")
+    assert not compare(HEART, "paj", s=30, presmooth="probit")
+    assert not compare(long(walks(0, BRANCHING)), "paj", s=2)
+
+
+@pytest.mark.parametrize("size", [7, 8])
+def test_draws_in_turn_are_the_resamplers_own(size):
+    numbers = np.arange(-1, size - 1, dtype=np.int32)
+    with computing("numpy"):
+        plain = Resampler.of(50, 64, seed_words(3))
+        counted = plain.weighted(1 + np.arange(50) % 3, None)
+        wanted = [resampler.draw(numbers) for resampler in (plain, counted)]
+    with computing():
+        for resampler, counts in zip((plain, counted), wanted, strict=True):
+            close(Program(draw_in_turn, WIDE)(resampler, numbers), counts, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_sigmoid_is_right_to_rounding(dtype):
+    x = np.append(np.linspace(-45, 45, 9001), [-1e30, 1e30]).astype(dtype)
+    with computing(), np.errstate(over="ignore"):
+        close(Program(sigmoid)(x), 1 / (1 + np.exp(-x.astype(float))), 2 * np.finfo(dtype).eps)
