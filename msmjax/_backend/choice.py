@@ -12,9 +12,9 @@ from msmjax._base.choices import Backend
 
 # Stays, times the cost of a statistic, up to which NumPy has finished before XLA has compiled.
 _EVERYDAY = 50_000
-# The same times the replicates, up to which NumPy has finished before JAX has been imported and has
-# loaded its programs, let alone compiled them.
-_FEW_REPLICATES = 5_000_000
+# Up to these, NumPy has finished before JAX has been imported and has loaded its programs, let
+# alone compiled them: the work of one estimate, and that of all replicates.
+_ONE_RUN, _ONE_BOOTSTRAP = 150_000, 5_000_000
 # For each group, NumPy's calls cost as much as so many stays do.
 _PER_GROUP = 300
 _runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
@@ -41,8 +41,10 @@ def choose_backend(
 ) -> Chosen:
     """One estimate on a sample of everyday size runs on NumPy, and all else on JAX.
 
-    While `running_once`, so does a small bootstrap, which does the `work` so many more times as it
-    has `replicates`. `code` is the estimator, presmoother or statistic, which may be a user's own.
+    While `running_once`, NumPy also takes a larger sample, and a small bootstrap, whose every
+    replicate does the `work` again.
+
+    `code` is the estimator, presmoother or statistic, which may be a user's own.
     """
     check_choice("backend", asked, get_args(Backend))
     obstacle = None
@@ -54,7 +56,7 @@ def choose_backend(
         raise ValueError(f"backend='numpy' cannot run {obstacle}. Use 'auto' or 'jax'.")
     if asked != "auto":
         return asked
-    if obstacle or work > _EVERYDAY or (replicates and not _runs_once.get()):
-        return "jax"
+    if obstacle or not _runs_once.get():
+        return "jax" if obstacle or replicates or work > _EVERYDAY else "numpy"
     resampling = replicates and replicates * (work + _PER_GROUP * count_groups())
-    return "jax" if resampling > _FEW_REPLICATES else "numpy"
+    return "jax" if work > _ONE_RUN or resampling > _ONE_BOOTSTRAP else "numpy"

@@ -154,8 +154,7 @@ def forward(function: str, summary: str, *options: Decorator, name: str = "") ->
 backend = option(
     "--backend",
     choices.Backend,
-    "Where to compute. auto takes NumPy for an everyday sample with a small bootstrap or none, "
-    "else JAX.",
+    "Where to compute. auto takes JAX for a large sample or a large bootstrap, else NumPy.",
 )
 out_or_print = option("--out", TABLE_PATH, "The file to write.  [default: print CSV]")
 starts = option("--s", values.NUMBERS, "Starting times.  [default: 0]")

@@ -15,7 +15,8 @@ def test_only_a_process_that_runs_once_takes_a_small_bootstrap_on_numpy():
         assert choose_backend("auto", 1400, replicates=2000, count_groups=lambda: 50) == "jax"
         assert choose_backend("auto", 1400, replicates=2, code=lambda: 0) == "jax"
         assert choose_backend("jax", 1400, replicates=2) == "jax"
-    assert choose_backend("auto", 1400, replicates=2) == "jax"
+        assert [choose_backend("auto", work) for work in (1e5, 1e6)] == ["numpy", "jax"]
+    assert choose_backend("auto", 1400, replicates=2) == choose_backend("auto", 1e5) == "jax"
 
 
 @pytest.mark.parametrize(

@@ -164,7 +164,7 @@ def check_markov(
     work = len(histories.stays.exit) * graph.size**2 / 9
     on_the_sample = choose_backend(backend, work)
     # This test takes long to compile, so NumPy stays ahead for more replicates than usual.
-    replicates = n_boot * max(len(starts), 1) / 4
+    replicates = n_boot * max(len(starts), 1) / 6
     resampled = choose_backend(
         backend, work, replicates=replicates, count_groups=lambda: len(groups)
     )
