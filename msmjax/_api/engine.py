@@ -25,7 +25,6 @@ from msmjax._inference.conditioning import (
     kernel_windows,
 )
 from msmjax._inference.groups import describe, numeric_covariate, reference_group, split
-from msmjax._inference.in_rounds import infer_in_rounds
 from msmjax._inference.inference import Points, infer
 from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
@@ -173,8 +172,12 @@ def _inferences(estimand: Estimand, family: list[Part], options: Options) -> lis
 
     def inferred(part: Part) -> Inference:
         contrast = partial(tasks_of, estimand, part)
-        found = infer_in_rounds(contrast, *asked) if estimand.refitting else None
-        return found or infer(contrast, *asked, clusters.n_clusters if clusters else 0)
+        if estimand.refitting:
+            from msmjax._inference.in_rounds import infer_in_rounds
+
+            if found := infer_in_rounds(contrast, *asked):
+                return found
+        return infer(contrast, *asked, clusters.n_clusters if clusters else 0)
 
     return [inferred(part) for part in family]
 
