@@ -6,28 +6,22 @@ import jax
 import numpy as np
 import pandas as pd
 
+from msmjax._backend.active import computing
 from msmjax._backend.jax_keys import key_of
 from msmjax._backend.module import tree_map
-from msmjax._backend.programs import compiled
 from msmjax._base import limits
 from msmjax._base.checks import check_integer
 from msmjax._core.paths import Paths
 from msmjax._data.histories import Histories, Stays
 from msmjax._data.keywords import checks_keywords
-from msmjax._studies.programs import data_seed, draw_one, refuse_faults
-from msmjax.scenarios._base import Scenario, as_scenario, as_values, checked_draw, graph_of
-
-
-@compiled()
-def _draw(scenario: Scenario, n: int) -> Paths:
-    return checked_draw(scenario, key_of(data_seed(0, n)), n)
+from msmjax._studies.programs import data_seed, draw_one, draw_with, refuse_faults
+from msmjax.scenarios._base import Scenario, as_scenario, as_values, graph_of
 
 
 def drawn_shapes(scenario: Scenario, n: int) -> Paths:
     """The shapes of a draw, which is refused if it is absurdly large."""
-    with jax.enable_x64(True):
-        # A compiled program remembers what it has traced.
-        shapes = jax.eval_shape(lambda: _draw(scenario, n))
+    with computing():
+        shapes = draw_with.shapes(scenario, key_of(data_seed(0, n)), n)
     if shapes.times.size > 2 * limits.MAX_ROWS:
         raise ValueError(
             f"n={n:,} with {len(shapes.times)} moves each is more than {2 * limits.MAX_ROWS:,} "

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.random import define_prng_impl
 from jaxtyping import UInt32
 
-from msmjax._backend.active import Array
+from msmjax._backend.active import Array, known_platform
 from msmjax._backend.streams import Seed, child_keys, key_from, random_bits, split_mix
 
 
@@ -19,11 +20,19 @@ def _positions(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
+def _philox_bits(key: Seed, width: int, shape: tuple[int, ...]) -> Array:
+    if width < 64 or known_platform().value != "cpu":
+        return random_bits(key, width, _positions(shape))
+    # As a call of its own. XLA would repeat all rounds in each kernel that needs the number.
+    bits = jax.jit(random_bits, static_argnums=1)(key, width, _positions(shape).astype(np.uint64))
+    return set_xla_metadata(bits, inlineable="false")
+
+
 PHILOX = define_prng_impl(
     key_shape=(2,),
     seed=key_from,
     split=lambda key, shape: child_keys(key, _positions(shape)),
-    random_bits=lambda key, width, shape: random_bits(key, width, _positions(shape)),
+    random_bits=_philox_bits,
     fold_in=child_keys,
     name="msmjax-philox",
     tag="msm",

@@ -19,31 +19,46 @@ Streams = UInt64[Array, " replicate"]
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 _GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
+_LOW_HALF = np.uint64(2**32 - 1)
 _ZERO = np.zeros((), np.uint32)
 
 
-def _high_word(factor: Array, words: Array) -> Array:
-    # JAX 0.10 cannot compile `mulhi` in a program that runs on several devices.
-    if on_numpy() or tracing_for_accelerator():
-        return (words.astype(np.uint64) * factor >> 32).astype(np.uint32)
+def _product(factor: Array, words: Array) -> tuple[Array, Array]:
+    """The high and the low word. Held in 64 bits, a word is the low half alone."""
+    if words.dtype == np.uint64:
+        product = (words & _LOW_HALF) * np.uint64(factor)
+        return product >> np.uint64(32), product
     from jax import lax
 
-    return lax.mulhi(factor, words)
+    return lax.mulhi(factor, words), factor * words
+
+
+def _round(words: list[Array], _: object) -> tuple[list[Array], None]:
+    first, second, a, b, c, d = words
+    (high_a, low_a), (high_c, low_c) = map(_product, _MULTIPLIERS, (a, c))
+    keys = first + _KEY_STEPS[0], second + _KEY_STEPS[1]
+    return [*keys, high_c ^ b ^ first, low_c, high_a ^ d ^ second, low_a], None
 
 
 @compiled()
-def block(key: Seed, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
-    """The four output words for the counter (a, b, c, d), element by element."""
-    first, second, a, b, c, d = xp.broadcast_arrays(key[..., 0], key[..., 1], a, b, c, d)
-    for_a, for_c = _MULTIPLIERS
-    for step_first, step_second in np.arange(10, dtype=np.uint32)[:, None] * _KEY_STEPS:
-        a, b, c, d = (
-            _high_word(for_c, c) ^ b ^ (first + step_first),
-            c * for_c,
-            _high_word(for_a, a) ^ d ^ (second + step_second),
-            a * for_a,
-        )
-    return a, b, c, d
+def block(key: Seed, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, ...]:
+    """The four output words for the counter (a, b, c, d), element by element.
+
+    They are computed in 64 bits if `b` has as many, which on a CPU is faster.
+    """
+    words = xp.broadcast_arrays(key[..., 0], key[..., 1], a, b, c, d)
+    if on_numpy():
+        words = [x.astype(np.uint64) for x in words]
+        for _ in range(10):
+            words = _round(words, None)[0]
+    else:
+        from jax import lax
+
+        # JAX 0.10 cannot compile `mulhi` in a program that runs on several devices.
+        kind = np.uint64 if tracing_for_accelerator() else b.dtype
+        # The round is traced once, and then written out.
+        words = lax.scan(_round, [x.astype(kind) for x in words], length=10, unroll=True)[0]
+    return tuple(x.astype(np.uint32) for x in words[2:])
 
 
 def key_from(number: Array) -> Seed:

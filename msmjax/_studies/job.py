@@ -17,6 +17,7 @@ from msmjax._core.graph import Graph
 from msmjax._inference.options import Options
 from msmjax._studies import uncertainty
 from msmjax._studies.fast import partial_likelihood, sweeps
+from msmjax._studies.fast.marks import Locator
 from msmjax._studies.procedure import Procedure, Recipe
 from msmjax.scenarios._base import Scenario
 
@@ -62,6 +63,11 @@ class Job:
         statistics = [procedure.statistic for procedure in self.procedures]
         plain = not self.is_truncated and all(x.is_plain for x in self.procedures)
         return plain and sweeps.suits(statistics, self.graph, self.options, self.capacity)
+
+    @cached_property
+    def locator(self) -> Locator:
+        """For the sweeps, whose methods are all asked about the same times."""
+        return Locator(sweeps.asked(self.procedures[0].statistic), self.capacity)
 
     @cached_property
     def side_by_side(self) -> list[bool]:

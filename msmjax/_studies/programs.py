@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from msmjax._backend.active import Array, xp
 from msmjax._backend.jax_keys import key_of
 from msmjax._backend.module import tree_map
-from msmjax._backend.programs import UNSPLIT, WIDE, Program, compiled
+from msmjax._backend.programs import LEAN, UNSPLIT, Program, compiled
 from msmjax._backend.streams import Seed, child_keys, seed_words
 from msmjax._core.graph import Graph
 from msmjax._core.paths import Fault, Paths, Step, observed_steps
@@ -51,10 +51,14 @@ def data_seed(seed: int, n: int) -> Seed:
     return seed_words(seed, 0, n)
 
 
+# A program remembers what it has traced, so that shapes and draws share the work.
+draw_with = Program(checked_draw)
+
+
 def draw_paths(scenario: Scenario, n: int, seed: Seed, numbers: Int[Array, " data"]) -> Paths:
     """The data sets with these numbers, on the first axis."""
     keys = key_of(child_keys(seed, numbers))
-    return jax.vmap(lambda key: checked_draw(scenario, key, n))(keys)
+    return jax.vmap(lambda key: draw_with(scenario, key, n))(keys)
 
 
 @compiled()
@@ -72,7 +76,7 @@ def refuse_faults(faults: Array) -> None:
             raise ValueError(f"The scenario drew {advice}.")
 
 
-@compiled(WIDE)
+@compiled(LEAN)
 def draw(scenario: Scenario, n: int, size: int, seed: Seed, first: Number) -> Paths:
     """`size` data sets from number `first`. In a larger program, XLA would draw each random
     number again wherever it is used."""

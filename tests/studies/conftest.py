@@ -2,14 +2,16 @@ import pytest
 
 from msmjax._backend.programs import HASTY, Program
 from msmjax._studies import programs, uncertainty
-from msmjax._studies.fast import partial_likelihood, sweeps
+from msmjax._studies.fast import marks, partial_likelihood, side_by_side, sweeps, swept_chunk
 from tests.studies.cases import study
 
+_MODULES = programs, uncertainty, marks, side_by_side, sweeps, swept_chunk, partial_likelihood
+# One that is called from inside others can have no options.
 _PROGRAMS = [
     (module, name, program)
-    for module in (programs, uncertainty, sweeps, partial_likelihood)
+    for module in _MODULES
     for name, program in vars(module).items()
-    if isinstance(program, Program)
+    if isinstance(program, Program) and name != "draw_with"
 ]
 
 

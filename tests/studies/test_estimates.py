@@ -120,7 +120,10 @@ def test_a_sweep_equals_the_general_way(monkeypatch):
     monkeypatch.setattr(sweeps, "suits", lambda *_: False)
     count = len(fast)
     assert_same(study(methods=methods), swept)
-    assert len(general) == len(fast) == count
+    assert len(fast) == count
+    assert {type(args[0].estimator) for args in general} == {
+        type(args[0].estimator) for args in fast
+    }
 
 
 def test_results_do_not_depend_on_chunks_or_on_other_sizes(plain):

@@ -5,38 +5,24 @@ Sorting those integers therefore sorts everything. That is exact unless two time
 leading bits; such a data set is marked irregular, and is left to the general `Sample`.
 """
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.active import Array, xp
-from msmjax._backend.primitives import along_rows, rows
-from msmjax._core.paths import Step
+from msmjax._backend.active import Array, computing, xp
+from msmjax._backend.programs import LEAN, compiled
+from msmjax._core.paths import Paths
 
 # What happened, as bits: an event, falling ill, an exit from the second state, the last exit.
+# Every exit has one of them.
 EVENT, FALLS_ILL, SECOND, LAST = 1, 2, 4, 8
 KIND_BITS = 4
 ABSENT = np.iinfo(np.int64).max >> KIND_BITS << KIND_BITS
-
-
-class Exits(NamedTuple):
-    """Each subject's exit from one state. Where there is none, time and key are not to be used."""
-
-    key: Int[Array, "data subject"]
-    time: Float[Array, "data subject"]
-
-    @property
-    def present(self) -> Bool[Array, "data subject"]:
-        return self.key != ABSENT
-
-    def has(self, bits: int) -> Bool[Array, "data subject"]:
-        return self.key & bits == bits
-
-
-# From the first state, and from the second.
-BothExits = tuple[Exits, Exits]
+# The key of a subject who does not start healthy, or whose draw has a `Fault`.
+_ODD = np.iinfo(np.int64).min
+_TABLE_BITS = 15
 
 
 def spare_bits(n_subjects: int) -> int:
@@ -45,66 +31,119 @@ def spare_bits(n_subjects: int) -> int:
 
 def time_bits(time: Array) -> Array:
     # The absolute value is for -0, whose bits are a negative integer.
-    return lax.bitcast_convert_type(xp.abs(time), xp.int64)
+    return xp.abs(time).view(xp.int64)
 
 
-def exits_of(first: Step, second: Step, ill: int, capacity: int) -> BothExits:
-    """The exits of data sets in which everyone starts healthy, padded to `capacity` subjects."""
-    subject = lax.broadcasted_iota(xp.int64, first.exit.shape, 1) << KIND_BITS
-    padding = ((0, 0), (0, capacity - first.exit.shape[1]))
+class Exits(NamedTuple):
+    """Each subject's exit from each of the two states: `ABSENT` at time 0 if there is none."""
 
-    def exits(step: Step, kind: Array | int) -> Exits:
-        kind |= xp.where(step.target >= 0, EVENT, 0)
-        key = time_bits(step.exit) & ~spare_bits(capacity) | subject | kind
-        key = xp.pad(xp.where(step.present, key, ABSENT), padding, constant_values=ABSENT)
-        return Exits(key, xp.pad(xp.where(step.present, step.exit, 0), padding))
+    key: Int[Array, "data 2 subject"]
+    time: Float[Array, "data 2 subject"]
 
-    kind = xp.where(first.target == ill, FALLS_ILL, 0) | xp.where(second.present, 0, LAST)
-    return exits(first, kind), exits(second, SECOND | LAST)
+
+@compiled(LEAN)
+def exits_of(paths: Paths, capacity: int) -> Exits:
+    """What `each_step` sees of the data sets, padded to `capacity` subjects."""
+    end, n = paths.censoring[:, None], paths.censoring.shape[1]
+    onset, first = paths.times[:, :1], paths.states[:, :1]
+    death, second = xp.inf, 0
+    if paths.times.shape[1] > 1:
+        death, second = paths.times[:, 1:2], paths.states[:, 1:2]
+    left, lived = xp.minimum(onset, end), xp.minimum(death, end)
+    moves, dies = onset <= end, death <= end
+    enters = moves & (first == 1)
+    usual = (paths.start[:, None] == 0) & (left >= 0) & (left < xp.inf)
+    usual &= xp.where(
+        enters, (lived >= left) & (lived < xp.inf) & (~dies | (second == 2)), ~moves | (first == 2)
+    )
+    # To fall ill and die at one instant is to die directly.
+    stays = enters & (lived != left)
+    kind = moves * EVENT + (stays | enters & ~dies) * FALLS_ILL + ~stays * LAST
+
+    is_first = np.array([[[True], [False]]])
+    present = is_first | stays
+    kind = xp.where(is_first, kind, dies * EVENT + (SECOND | LAST))
+    time = xp.where(present, xp.where(is_first, left, lived), 0)
+    key = time_bits(time) & ~spare_bits(capacity) | xp.arange(n)[None, None] << KIND_BITS | kind
+    key = xp.where(usual, xp.where(present, key, ABSENT), _ODD)
+    if capacity == n:
+        return Exits(key, time)
+    padding = (0, 0), (0, 0), (0, capacity - n)
+    return Exits(xp.pad(key, padding, constant_values=ABSENT), xp.pad(time, padding))
 
 
 class Marks(NamedTuple):
-    """The exits in order of time. Data sets are on the last axis, which XLA vectorises."""
+    """The exits in order of time, after a first mark that is none. Data sets are on the last axis,
+    which XLA vectorises."""
 
-    # 0 for padding, which comes last.
-    kind: Int[Array, "mark data"]
-    present: Bool[Array, "mark data"]
-    # Where the subject is in a flattened [data, subject] array.
-    subject: Int[Array, "mark data"]
-    # How many marks are at or before each time that is asked about.
-    passed: Int[Array, "data time"]
-    irregular: Bool[Array, " data"]
+    # The low bits of the keys: the subject, and the kind, which is 0 for padding.
+    code: Int[Array, "mark data"]
+    # From this mark on there is only padding.
+    end: Int[Array, ""]
+    # The last mark at or before each s and each of its times, in a flattened [mark, data] array.
+    place: Int[Array, "s time data"]
+    # For each s, the range of marks in which those lie.
+    span: Int[Array, "s 2"]
 
-
-def marks_of(keys: Int[Array, "data mark"], asked: Float[Array, " time"]) -> Marks:
-    """From each data set's keys of both states, sorted."""
-    n_subjects = keys.shape[1] // 2
-    spare = spare_bits(n_subjects)
-    grid = xp.pad(keys | spare, ((0, 0), (1, 0)), constant_values=-1)
-    limits = time_bits(asked) | spare
-    passed = locate(grid, limits)
-    tied = (grid[:, 1:] == grid[:, :-1]) & (keys != ABSENT)
-    unclear = along_rows(grid, passed) == limits[None]
-    columns = keys.T
-    low = (columns & spare).astype(xp.int32)
-    first = n_subjects * lax.broadcasted_iota(xp.int32, columns.shape, 1)
-    kind, present = low & ((1 << KIND_BITS) - 1), columns != ABSENT
-    subject = first + xp.minimum(low >> KIND_BITS, n_subjects - 1)
-    return Marks(kind, present, subject, passed, tied.any(axis=1) | unclear.any(axis=1))
+    def to_the_end(self) -> "Marks":
+        """With one more time for each s, which is after all marks."""
+        n_s, _, n_data = self.place.shape
+        last = np.tile((self.end - 1) * n_data + np.arange(n_data), (n_s, 1, 1))
+        place = np.concatenate([self.place, last], axis=1, dtype=np.int32)
+        return self._replace(place=place, span=np.maximum(self.span, [0, self.end], dtype=np.int32))
 
 
-def locate(grid: Int[Array, "data slot"], times: Int[Array, " time"]) -> Int[Array, "data time"]:
-    """`Sample.slot_of` in every grid: bisection in one flat array, which beats `searchsorted`."""
-    size, flat = grid.shape[1], grid.ravel()
-    first = size * lax.broadcasted_iota(xp.int32, (len(grid), len(times)), 0)
-    halves = []
-    while size > 1:
-        halves.append(size // 2)
-        size -= halves[-1]
+class Locator:
+    """Puts the exits of data sets in order, and finds the times that are asked about among them.
 
-    # Written out, each halving would repeat the ones before it.
-    def halve(slot: Array, half: Array) -> tuple[Array, None]:
-        return xp.where(rows(flat, slot + half) <= times[None], slot + half, slot), None
+    Most exits are placed among those times by a table of their leading bits, which is several
+    times faster than bisection.
+    """
 
-    slot = lax.scan(halve, first, xp.array(halves, xp.int32))[0]
-    return slot - first
+    def __init__(self, asked: Float[np.ndarray, "s time"], capacity: int) -> None:
+        self.spare = spare_bits(capacity)
+        with computing("numpy"):
+            limits, position = np.unique(time_bits(asked) | self.spare, return_inverse=True)
+        self.limits, self.position = limits, position.reshape(asked.shape)
+        self.first, self.last = self.position.min(axis=1), self.position.max(axis=1)
+        # The table begins after time 0, whose bits are far from those of any other.
+        low = int(limits[min(int(limits[0] == self.spare), len(limits) - 1)])
+        width = (int(limits[-1]) - low).bit_length()
+        self.shift = max(width - _TABLE_BITS, self.spare.bit_length())
+        self.origin = (low >> self.shift) - 1
+        entries = np.maximum((limits >> self.shift) - self.origin, 0)
+        lengths = np.diff(entries, prepend=0, append=entries[-1] + 2)
+        # How many limits come before an entry; -1 if one lies within it.
+        self.table = np.repeat(np.arange(len(limits) + 1, dtype=np.int32), lengths)
+        self.table[entries] = -1
+
+    def marks(self, exits: Exits) -> tuple[Marks, Bool[np.ndarray, " data"]]:
+        """And the irregular data sets. NumPy sorts several times faster than XLA."""
+        n_data = len(exits.key)
+        keys = np.sort(np.asarray(exits.key).reshape(n_data, -1), axis=1)
+        code = np.zeros((1 + keys.shape[1], n_data), np.int16)
+        keys = keys[:, : bisect_left(keys.T, ABSENT, key=np.ndarray.min)]
+        end = 1 + keys.shape[1]
+        code[1:end] = keys.T
+        times = keys | self.spare
+        tied = (times[:, 1:] == times[:, :-1]) & (times[:, 1:] < ABSENT)
+        passed, unclear = self._passed(times)
+        irregular = tied.any(axis=1) | (keys[:, 0] == _ODD)
+        irregular[unclear] = True
+        span = np.stack([passed[self.first].min(axis=1), passed[self.last].max(axis=1) + 1], axis=1)
+        place = (passed * n_data + np.arange(n_data, dtype=np.int32))[self.position]
+        return Marks(code, np.asarray(end), place, span), irregular
+
+    def _passed(
+        self, times: Int[np.ndarray, "data mark"]
+    ) -> tuple[Int[Array, "limit data"], Array]:
+        """How many times are below each limit; and the data sets in which one may equal a limit."""
+        before = self.table.take((times >> self.shift) - self.origin, mode="clip")
+        near = np.flatnonzero(before < 0)
+        own = times.take(near)
+        before.put(near, exact := np.searchsorted(self.limits, own))
+        unclear = near[self.limits.take(exact, mode="clip") == own] // times.shape[1]
+        n_data, size = len(times), len(self.limits) + 1
+        slots = before + size * np.arange(n_data)[:, None]
+        counts = np.bincount(slots.ravel(), minlength=size * n_data).reshape(n_data, size)
+        return counts.cumsum(axis=1).T.astype(np.int32, order="C"), unclear

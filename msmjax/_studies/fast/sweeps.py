@@ -1,148 +1,200 @@
-"""`aj`, `paj`, `kmw` and `kmpw` in many simulated data sets, by one pass over their exits.
+"""`aj`, `paj`, `kmw` and `kmpw` in many simulated data sets, by passes over their exits.
 
 Mapping an estimator over data sets gives the same values several times more slowly. This form
 needs an illness-death model without truncation, weights or ties, as most studies have.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, computing, on_xla_cpu, xp
 from msmjax._backend.primitives import rows
-from msmjax._backend.programs import UNSPLIT, WIDE, Program, compiled
-from msmjax._backend.scans import loop
+from msmjax._backend.programs import LEAN, compiled
+from msmjax._backend.scans import one_kernel
+from msmjax._backend.threads import on_host
 from msmjax._core.graph import ILLNESS_DEATH, Graph
-from msmjax._core.paths import Paths, each_step
-from msmjax._core.risk import exceeds_rounding, ratio
+from msmjax._core.risk import exceeds_rounding
 from msmjax._core.statistic import Statistic, Status
 from msmjax._estimators.aalen_johansen import AalenJohansen
 from msmjax._estimators.km_weights import KaplanMeierWeights
+from msmjax._estimators.logistic import Logistic
 from msmjax._estimators.presmoothing import Model, Presmoothable
 from msmjax._estimators.transitions import Transitions
 from msmjax._inference.options import Options
 from msmjax._studies.fast.marks import (
     EVENT,
     FALLS_ILL,
+    KIND_BITS,
     LAST,
     SECOND,
-    BothExits,
+    Exits,
     Marks,
-    exits_of,
-    marks_of,
+    spare_bits,
 )
-from msmjax._studies.fast.side_by_side import MOST_SUBJECTS, presmooth_each
-from msmjax._studies.programs import Parts
+from msmjax._studies.fast.side_by_side import MOST_SUBJECTS, Fitted, presmooth_each
 
+ByMark = Float[Array, "mark data"]
+BySubject = Float[Array, "data subject"]
+Curve = Float[Array, "s time data"]
 # P11, P12, P13, P22 and P23.
-Swept = tuple[list[Float[Array, "data s time"]], Status]
-Asked = Float[Array, "s time"]
+Swept = Float[Array, "5 s time data"]
+# By model, the fitted probability of an event, and 0 for those who are not in the model.
+Fits = Mapping[Model, BySubject]
 
 
-def _flag(kind: Int[Array, "..."], bits: int) -> Array:
-    return (kind & bits == bits).astype(float)
+def _flag(code: Int[Array, "..."], bit: int) -> Array:
+    return (code & bit != 0).astype(float)
 
 
-def _events(
-    method: Presmoothable, exits: BothExits, marks: Marks, models: Sequence[Model]
-) -> tuple[dict[str, Array], Status]:
-    """By model, the event flag of each mark or its fitted value; and the status of the fits."""
-    first, second = exits
-    problems = {
-        "m0": ([first.time], first.has(EVENT), first.present),
-        "m1": ([first.time * second.present, second.time], second.has(EVENT), second.present),
-        "m2": ([first.time], first.has(EVENT) & ~first.has(FALLS_ILL), first.has(LAST)),
-    }
-    events: dict[str, Array] = {}
-    status = xp.zeros(len(first.key), xp.int32)
-    if method.presmooth is None:
-        return events, status
-    for model in models:
-        fitted, flags = presmooth_each(method.presmooth, model, *problems[model])
-        events[model] = rows(fitted.ravel(), marks.subject)
-        status |= flags
-    return events, status
+def _leaves_first_state(code: Int[Array, "..."]) -> Array:
+    return ((code & (FALLS_ILL | LAST) != 0) & (code & SECOND == 0)).astype(float)
 
 
-def _after(passed: Int[Array, "data ..."], start: int, values: Array) -> Array:
-    """What a sweep held after each data set's number of marks; `start` after none."""
-    n_data, size = values.shape[-1], values[0].size
-    within = xp.arange(size, dtype=xp.int32).reshape(-1, n_data).T[:, :, None]
-    found = rows(values.ravel(), xp.maximum(passed - 1, 0) * size + within)
-    return xp.where(passed > 0, found, start)
+def _of_subject(code: Int[Array, "mark data"], values: BySubject) -> ByMark:
+    n = len(code) // 2
+    subject = xp.minimum((code & spare_bits(n)).astype(xp.int32) >> KIND_BITS, n - 1)
+    return rows(
+        values.ravel(), subject + values.shape[1] * lax.broadcasted_iota(xp.int32, code.shape, 1)
+    )
 
 
-def _aalen_johansen(method: AalenJohansen, exits: BothExits, marks: Marks, asked: Asked) -> Swept:
-    events, status = _events(method, exits, marks, ("m0", "m1"))
-    passed = marks.passed.reshape(-1, *asked.shape)
+def _sweep(
+    step: Callable, state: list, tables: list[ByMark], inputs: list, span: Sequence
+) -> list[ByMark]:
+    """A scan over a range of the marks. `step(state, mark, *inputs)` gives the next state, whose
+    first arrays are written into the tables."""
 
-    def step(carry: tuple, mark: tuple) -> tuple[tuple, tuple]:
-        (wait, healthy, ill, p11, p12, p22), (kind, present, events) = carry, mark
-        second, event = _flag(kind, SECOND), _flag(kind, EVENT)
-        first = present.astype(float) - second
-        share = xp.where(wait > 0, 0, (1 / xp.maximum(xp.where(second, ill, healthy), 1))[None])
-        staying = 1 - share * (second * events.get("m1", event))[None]
-        p12 = p12 * staying + p11 * share * _flag(kind, FALLS_ILL)[None]
-        now = p11 * (1 - share * (first * events.get("m0", event))[None]), p12, p22 * staying
-        return (wait - 1, healthy - first, ill + first - _flag(kind, LAST), *now), now
+    def advance(mark: Array, carry: tuple) -> tuple:
+        here = (lax.dynamic_index_in_dim(x, mark, keepdims=False) for x in inputs)
+        state = step(carry[0], mark, *here)
+        each = zip(carry[1], state, strict=False)
+        return state, [lax.dynamic_update_index_in_dim(x, row, mark, 0) for x, row in each]
 
-    wait = passed[:, :, 0].T.astype(float)
-    size, one = exits[0].present.sum(axis=1).astype(float), xp.ones_like(wait)
-    start = (wait, size, 0 * size, one, 0 * one, one)
-    swept = loop(step, start, (marks.kind, marks.present, events))
-    p11, p12, p22 = (_after(passed[:, :, 1:], *x) for x in zip((1, 0, 1), swept, strict=True))
-    if method.presmooth is not None:
+    return lax.fori_loop(*(xp.asarray(x, xp.uint32) for x in span), advance, (state, tables))[1]
+
+
+def _from_each_s(
+    step: Callable, start: Sequence[float], inputs: list, marks: Marks, s: Array | None = None
+) -> list[Curve]:
+    """What `step(state, counts, s, *inputs)` has made of `start` at each time. `counts` is 1 for
+    the marks after s, and 0 for the others."""
+    n_data = marks.code.shape[1]
+
+    def from_s(tables: list[ByMark], own: tuple) -> tuple[list[ByMark], list[Array]]:
+        place, span, s = own
+
+        def counted(state: list, mark: Array, *inputs: Array) -> list[Array]:
+            counts = mark.astype(xp.int32) * n_data > place[0]
+            return step(state, counts.astype(float), s, *inputs)
+
+        tables = _sweep(counted, [xp.full(n_data, x, float) for x in start], tables, inputs, span)
+        return tables, [rows(table.ravel(), place[1:]) for table in tables]
+
+    tables = [xp.zeros(marks.code.shape)] * len(start)
+    return lax.scan(from_s, tables, (marks.place, marks.span, s))[1]
+
+
+@compiled(LEAN)
+def _products(marks: Marks, size: Float[Array, " data"], fits: Fits) -> Swept:
+    def count(state: list, _: Array, code: Array) -> list[Array]:
+        (_, healthy, ill), first = state, _leaves_first_state(code)
+        share = 1 / xp.where(code & SECOND != 0, ill, healthy + (1 - first))
+        return [share, healthy - first, ill + first - _flag(code, LAST)]
+
+    def step(
+        state: list, counts: Array, _: None, code: Array, share: Array, *fitted: Array
+    ) -> list[Array]:
+        (p11, p12, p22), second, share = state, _flag(code, SECOND), counts * share
+        hazard = share * (fitted[0] if fitted else _flag(code, EVENT))
+        staying = 1 - hazard * second
+        p12 = p12 * staying + p11 * share * _flag(code, FALLS_ILL)
+        return [p11 * (1 - hazard * (1 - second)), p12, p22 * staying]
+
+    def kernel(marks: Marks, size: Array, fits: Fits) -> list[Curve]:
+        code, zero = marks.code, xp.zeros_like(size)
+        shares = _sweep(count, [zero, size, zero], [xp.zeros(code.shape)], [code], (0, marks.end))
+        fitted = []
+        if fits:
+            first, second = (_of_subject(code, fits[model]) for model in ("m0", "m1"))
+            fitted = [xp.where(code & SECOND != 0, second, first)]
+        return _from_each_s(step, (1, 0, 1), [code, *shares, *fitted], marks)
+
+    p11, p12, p22 = one_kernel(kernel, marks, size, fits)
+    if fits:
         p12 = xp.minimum(p12, 1 - p11)
-    return [p11, p12, 1 - p11 - p12, p22, 1 - p22], status
+    return xp.stack([p11, p12, 1 - p11 - p12, p22, 1 - p22])
 
 
-def _km_weights(method: KaplanMeierWeights, exits: BothExits, marks: Marks, asked: Asked) -> Swept:
-    events, status = _events(method, exits, marks, ("m0", "m1", "m2"))
-    passed = marks.passed.reshape(-1, *asked.shape)
+def _aalen_johansen(
+    statistic: Transitions, marks: Marks, exits: Exits, size: Array, fits: Fits
+) -> Swept:
+    return _products(marks, size, fits)
 
-    def step(carry: tuple, mark: tuple) -> tuple[tuple, tuple]:
-        (s, wait, healthy, alive, survival_z, survival_t, later, by_s) = carry
-        kind, present, onset, events = mark
-        second, event, last = (_flag(kind, bit) for bit in (SECOND, EVENT, LAST))
-        first, direct = present.astype(float) - second, event - _flag(kind, FALLS_ILL)
-        died = xp.where(second, events.get("m1", event), last * events.get("m2", direct))
-        hazard = died / xp.maximum(alive, 1)
-        mass = xp.where(wait > 0, 0, (survival_t * hazard)[None])
-        now = (
-            survival_z * (1 - first * events.get("m0", event) / xp.maximum(healthy, 1)),
-            survival_t * (1 - hazard),
-            later + xp.where(onset[None] > s, mass, 0),
-            by_s + xp.where(onset[None] > s, 0, mass),
-        )
-        return (s, wait - 1, healthy - first, alive - last, *now), now
 
-    wait, (first, second) = passed[:, :, 0].T.astype(float), exits
-    size, onset = first.present.sum(axis=1).astype(float), rows(first.time.ravel(), marks.subject)
-    s, one = xp.broadcast_to(asked[:, :1], wait.shape), xp.ones_like(size)
-    start = (s, wait, size, size, one, one, 0 * wait, 0 * wait)
-    survival_z, survival_t, later, by_s = loop(step, start, (*marks[:2], onset, events))
+@compiled(LEAN)
+def _masses(marks: Marks, size: Float[Array, " data"], fits: Fits, s: Array, time: Array) -> tuple:
+    """The survival of Z and of T, and the number ill, after each mark. And the mass of the deaths
+    from each s to its times: of those who were healthy at s, and of those who were ill."""
 
-    healthy_at_s = _after(passed[:, :, :1], 1, survival_z)
-    ill_at_s = by_s[-1].T[:, :, None]
-    if method.denominator == "margins":
-        ill_at_s = _after(passed[:, :, :1], 1, survival_t) - healthy_at_s
-    p11 = ratio(_after(passed[:, :, 1:], 1, survival_z), healthy_at_s)
-    p13 = xp.minimum(ratio(_after(passed[:, :, 1:], 0, later), healthy_at_s), 1 - p11)
-    p23 = xp.minimum(ratio(_after(passed[:, :, 1:], 0, by_s), ill_at_s), 1)
+    def survive(state: list, _: Array, code: Array, *fitted: Array) -> list[Array]:
+        (_, survival_z, survival_t, ill, healthy), event = state, _flag(code, EVENT)
+        first, last = _leaves_first_state(code), _flag(code, LAST)
+        left, died = fitted or (event, event - _flag(code, FALLS_ILL))
+        hazard = last * died / (healthy + ill + (1 - last))
+        survival_z = survival_z * (1 - first * left / (healthy + (1 - first)))
+        counts = ill + first - last, healthy - first
+        return [survival_t * hazard, survival_z, survival_t * (1 - hazard), *counts]
 
-    left_by_s = first.time[:, None] <= asked[None, :, :1]
-    row_1 = ~left_by_s.all(axis=2, keepdims=True)
-    row_2 = (left_by_s & (second.time[:, None] > asked[None, :, :1])).any(axis=2, keepdims=True)
-    row_2 &= exceeds_rounding(ill_at_s, float)
-    values = [xp.where(row_1, p, xp.nan) for p in (p11, 1 - p11 - p13, p13)]
-    return values + [xp.where(row_2, p, xp.nan) for p in (1 - p23, p23)], status
+    def step(state: list, counts: Array, s: Array, mass: Array, onset: Array) -> list[Array]:
+        later = xp.where(onset > s, counts * mass, 0)
+        return [state[0] + later, state[1] + (counts * mass - later)]
+
+    def kernel(marks: Marks, size: Array, fits: Fits, s: Array, time: Array) -> tuple:
+        code, one = marks.code, xp.ones_like(size)
+        fitted = [fits["m0"], fits["m1"] + fits["m2"]] if fits else []
+        onset, *fitted = (_of_subject(code, x) for x in (time.reshape(len(time), -1), *fitted))
+        start, tables = [one, one, one, 0 * one, size], [xp.zeros(code.shape)] * 4
+        mass, *running = _sweep(survive, start, tables, [code, *fitted], (0, marks.end))
+        return running, _from_each_s(step, (0, 0), [mass, onset], marks, s)
+
+    return one_kernel(kernel, marks, size, fits, s, time)
+
+
+def _km_weights(
+    statistic: Transitions, marks: Marks, exits: Exits, size: Array, fits: Fits
+) -> Swept:
+    assert isinstance(statistic.estimator, KaplanMeierWeights)
+    s, at_s, place = np.asarray(statistic.s), marks.place[:, :1], marks.place[:, 1:]
+    if by_weights := statistic.estimator.denominator != "margins":
+        marks = marks.to_the_end()
+    (survival_z, survival_t, ill), (later, by_s) = on_host(
+        _masses(marks, size, fits, s, exits.time)
+    )
+    with computing("numpy"):
+        healthy_at_s = survival_z.take(at_s)
+        ill_at_s = by_s[:, -1:] if by_weights else survival_t.take(at_s) - healthy_at_s
+        row_1 = np.asarray(exits.time)[:, 0].max(axis=1) > s[:, None, None]
+        row_2 = (ill.take(at_s) > 0) & exceeds_rounding(ill_at_s, float)
+    # As divisors, they make an undefined row NaN, and a share of nothing 0.
+    healthy_at_s = np.where(row_1, np.where(healthy_at_s == 0, np.inf, healthy_at_s), np.nan)
+    ill_at_s, n_times = np.where(row_2, ill_at_s, np.nan), place.shape[1]
+    p11, p12, p13, p22, p23 = curves = np.empty((5, *place.shape))
+    np.divide(survival_z.take(place), healthy_at_s, out=p11)
+    np.subtract(1, p11, out=p12)
+    p12 -= np.minimum(later[:, :n_times] / healthy_at_s, p12, out=p13)
+    np.subtract(1, np.minimum(by_s[:, :n_times] / ill_at_s, 1, out=p23), out=p22)
+    return curves
 
 
 # By exact type: a subclass may estimate something else.
-SWEEPS: dict[type, Callable] = {AalenJohansen: _aalen_johansen, KaplanMeierWeights: _km_weights}
+SWEEPS: dict[type, tuple[Callable, tuple[Model, ...]]] = {
+    AalenJohansen: (_aalen_johansen, ("m0", "m1")),
+    KaplanMeierWeights: (_km_weights, ("m0", "m1", "m2")),
+}
 
 
 def suits(statistics: Sequence[Statistic], graph: Graph, options: Options, capacity: int) -> bool:
@@ -151,42 +203,27 @@ def suits(statistics: Sequence[Statistic], graph: Graph, options: Options, capac
         and capacity <= MOST_SUBJECTS
         and (graph, options.precision) == (ILLNESS_DEATH, "float64")
         and all(type(x) is Transitions and type(x.estimator) in SWEEPS for x in statistics)
-        and all(np.array_equal(asked_on_host(x), asked_on_host(statistics[0])) for x in statistics)
+        and all(np.array_equal(asked(x), asked(statistics[0])) for x in statistics)
     )
 
 
-def _asked(statistic: Statistic) -> Float[Array, "s time"]:
+def asked(statistic: Statistic) -> Float[np.ndarray, "s time"]:
     """Each s, followed by its times."""
     assert isinstance(statistic, Transitions)
-    return xp.concatenate([statistic.s[:, None], statistic.times], axis=1)
+    return np.concatenate([statistic.s[:, None], statistic.times], axis=1)
 
 
-def asked_on_host(statistic: Statistic) -> Float[np.ndarray, "s time"]:
-    with computing("numpy"):
-        return _asked(statistic)
-
-
-@compiled(UNSPLIT)
-def observe(paths: Paths, capacity: int) -> tuple[BothExits, Int[Array, " data"], Array]:
-    """As `programs.observe`; and the data sets in which someone does not start healthy."""
-    (one, two), faults = jax.vmap(partial(each_step, graph=ILLNESS_DEATH))(paths)
-    faults = xp.bitwise_or.reduce(faults, axis=1)
-    return exits_of(one, two, 1, capacity), faults, (one.source != 0).any(axis=1)
-
-
-_marks = Program(marks_of, UNSPLIT)
-
-
-def sort(exits: BothExits, statistic: Statistic) -> Marks:
-    """On a CPU the device is the host, and NumPy sorts several times faster than XLA."""
-    keys = np.concatenate([np.asarray(state.key) for state in exits], axis=1)
-    keys.sort(axis=1)
-    return _marks(keys, asked_on_host(statistic).ravel())
-
-
-@compiled(WIDE)
-def estimate(statistic: Statistic, exits: BothExits, marks: Marks) -> tuple[Parts, Status]:
-    assert isinstance(statistic, Transitions)
-    method = statistic.estimator
-    curves, status = SWEEPS[type(method)](method, exits, marks, _asked(statistic))
-    return [curve.reshape(len(curve), -1) for curve in curves], status
+def estimate(
+    statistic: Statistic, marks: Marks, exits: Exits, n: int, logistic: Callable[[Model], Fitted]
+) -> tuple[Swept, list[Status]]:
+    """The estimates, and the status of each fit. Methods share the `logistic` fits."""
+    assert isinstance(statistic, Transitions) and isinstance(statistic.estimator, Presmoothable)
+    (sweep, models), presmoother = SWEEPS[type(statistic.estimator)], statistic.estimator.presmooth
+    found = {}
+    if presmoother is not None:
+        is_logistic = type(presmoother) is Logistic and presmoother.features is None
+        fit = logistic if is_logistic else partial(presmooth_each, presmoother, exits)
+        found = {model: fit(model) for model in models}
+    fits = {model: fitted for model, (fitted, _) in found.items()}
+    curves = sweep(statistic, marks, exits, np.full(len(exits.key), float(n)), fits)
+    return curves, [status for _, status in found.values()]
