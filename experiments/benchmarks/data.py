@@ -19,6 +19,30 @@ def cohort(n: int) -> pd.DataFrame:
     )
 
 
+def weighted(n: int) -> pd.DataFrame:
+    return cohort(n).assign(weight=np.random.default_rng(2).lognormal(size=n))
+
+
+def delayed(n: int) -> pd.DataFrame:
+    """The subjects of `cohort`, each recruited at some time in the first half of their follow-up."""
+    frame = cohort(n)
+    return frame.assign(truncation=frame.Stime * np.random.default_rng(2).uniform(0, 0.5, n))
+
+
+def on_graph(targets: dict[int, list[int]], n: int) -> pd.DataFrame:
+    """As many stays as `cohort(n)` has, with its laws of waiting and of censoring."""
+    rng, frame = np.random.default_rng(1), cohort(n)
+    n_stays, stays, subject = n + (frame.time1 < frame.Stime).sum(), [], 0
+    while len(stays) < n_stays:
+        subject, state, entry, end = subject + 1, 1, 0.0, rng.uniform(0, 3)
+        while state in targets and entry < end:
+            leaves, target = entry + rng.exponential(), rng.choice(targets[state])
+            seen = str(target) if leaves <= end else "cens"
+            stays.append((subject, entry, min(leaves, end), str(state), seen))
+            state, entry = target, leaves
+    return pd.DataFrame(stays, columns=["id", "entry", "exit", "from", "to"])
+
+
 def ten_states(n_stays: int) -> pd.DataFrame:
     """Four stays per subject, each followed by any other of nine states; the last may be fatal."""
     rng = np.random.default_rng(1)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import msmjax as msm
-from experiments.benchmarks.data import cohort, ten_states
+from experiments.benchmarks.data import cohort, delayed, on_graph, ten_states, weighted
 from experiments.benchmarks.harness import SHORT_JOB, Case, Job, Peer
 
 Inputs = Callable[[], pd.DataFrame]
@@ -93,6 +93,8 @@ def in_groups(n_groups: int) -> pd.DataFrame:
 _10K, _100K, _MILLION = (partial(cohort, 10**power) for power in (4, 5, 6))
 _GRID = partial(np.linspace, 0.6, 2.9)
 _B = {"method": "paj", "s": 0.5, "n_boot": 200}
+_REVERSIBLE = {1: [2, 3], 2: [1, 3]}
+_FOUR_STATES = {1: [2, 3, 4], 2: [3, 4], 3: [4]}
 _JOBS = {"A": (colon, 365, 2000), "B": (_10K, 0.5, 200)}
 
 CASES = [
@@ -136,17 +138,42 @@ CASES = [
     ),
     *(
         grown(
-            f"A/{method}-one-core",
-            "job A on one core",
-            f"A/{method}",
-            job(colon, method=method, s=365, n_boot=2000),
+            f"{name}/{method}-one-core",
+            f"job {name} on one core",
+            f"{name}/{method}",
+            job(inputs, method=method, s=s, n_boot=n_boot),
             cores=1,
             **SHORT_JOB,
         )
+        for name, (inputs, s, n_boot) in _JOBS.items()
         for method in ("aj", "paj", "kmw", "kmpw")
     ),
-    Case("general/lm", "scale", "job A with lm", job(colon, method="lm", s=365, n_boot=2000)),
-    Case("general/plm", "scale", "job A with plm", job(colon, method="plm", s=365, n_boot=2000)),
+    *(
+        grown(
+            f"A/{method}",
+            f"job A with `{method}`",
+            f"A/{usual}",
+            job(colon, method=method, s=365, n_boot=2000),
+            **SHORT_JOB,
+        )
+        for method, usual in (("lm", "aj"), ("plm", "paj"))
+    ),
+    *(
+        grown(
+            f"B/{method}-{name}",
+            f"job B {how}, on as many stays",
+            f"B/{method}",
+            job(partial(inputs, 10_000), **(_B | {"method": method})),
+            **SHORT_JOB,
+        )
+        for name, how, inputs, methods in (
+            ("delayed", "with delayed entry", delayed, ("aj", "paj")),
+            ("weights", "with sampling weights", weighted, ("aj", "paj")),
+            ("reversible", "with recovery", partial(on_graph, _REVERSIBLE), ("aj",)),
+            ("four-states", "on four states", partial(on_graph, _FOUR_STATES), ("aj",)),
+        )
+        for method in methods
+    ),
     Case("point/colon", "scale", "aj on colon, with plug-in errors", job(colon, s=365)),
     Case(
         "large/ten-states",
