@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pandas as pd
 
 import msmjax as msm
@@ -57,3 +58,12 @@ def python(code, **environment):
     """A process that runs `code` with this module's names."""
     command = [sys.executable, "-c", f"from tests.studies.cases import *\n{code}"]
     return subprocess.Popen(command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE)
+
+
+def odd(key, n):
+    """Quick to compile, and without true values. In a few data sets one subject has a negative
+    time if n is 3, and a new category if it is 4."""
+    subject, chance = jax.numpy.arange(n), jax.random.uniform(key, (n,))
+    is_odd = (chance < 0.3) & (subject == 0)
+    times, covariates = chance - is_odd * (n == 3), {"x": subject % 2 + 2 * is_odd * (n == 4)}
+    return sc.Paths(times[None], 0 * subject[None] + 2, censoring=0.8, covariates=covariates)
