@@ -202,7 +202,14 @@ def test_flags_from_the_device_refuse_a_study(n, message):
         analysed(odd, methods, n=[n, 5], chunk_size=16)
 
 
-SHARED = {"methods": ["kmw"], "s": 0, "times": [0.5], "replicates": 43, "chunk_size": 24}
+SHARED = {
+    "methods": ["kmw"],
+    "s": 0,
+    "times": [0.5],
+    "replicates": 43,
+    "chunk_size": 24,
+    "keep": True,
+}
 
 
 def test_eight_devices_share_the_work(heart):
