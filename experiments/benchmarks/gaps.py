@@ -51,9 +51,9 @@ def exponential_gaps(n: int) -> pd.DataFrame:
     )
 
 
-def large(**options: Any) -> Job:
+def large(n: int = 100_000, **options: Any) -> Job:
     def prepare() -> Callable[[int], object]:
-        frame, grid = exponential_gaps(100_000), np.linspace(0.1, 2, 20)
+        frame, grid = exponential_gaps(n), np.linspace(0.1, 2, 20)
         estimate = partial(msm.gap_distribution, frame, x=grid, y=grid, **options)
         return lambda seed: estimate(seed=seed).to_frame()
 
@@ -71,6 +71,9 @@ _LARGE = {
         for variant in (1, 2)
     },
 }
+
+# The methods whose time at 100,000 subjects is compared with that at 10,000.
+_GROWING = ("ckm", "kmw", "kmpw", "lin")
 
 CASES = [
     Case(
@@ -91,11 +94,21 @@ CASES = [
     Case("gaps/bladder", "scale", "bladder, four methods, 10,000 replicates each", bladder),
     *(
         Case(
-            f"gaps/large-{name}",
+            f"gaps/{name}",
             "scale",
+            "10,000 subjects, a 20 by 20 grid, 100 replicates",
+            large(10_000, method=name, n_boot=100),
+        )
+        for name in _GROWING
+    ),
+    *(
+        Case(
+            f"gaps/large-{name}",
+            "growth" if name in _GROWING else "scale",
             f"100,000 subjects, a 20 by 20 grid, {text}",
             large(**({"n_boot": 100} | options)),
-            repeats=1,
+            baseline=f"gaps/{name}" if name in _GROWING else None,
+            repeats=3 if name in _GROWING else 1,
         )
         for name, (text, options) in _LARGE.items()
     ),

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from msmjax._api.assemble import result_of
 from msmjax._api.time_curves import TimeCurves
-from msmjax._backend.active import Array
+from msmjax._backend.active import Array, on_xla_cpu
 from msmjax._base import choices
 from msmjax._base.checks import as_numbers
 from msmjax._base.errors import DataError, listed
 from msmjax._core.graph import Edge, Graph
+from msmjax._core.product_integral import is_small
 from msmjax._core.statistic import Statistic
 from msmjax._data.histories import Histories
 from msmjax._data.keywords import checks_keywords
@@ -21,6 +22,7 @@ from msmjax._estimators.excess_stay import WEIGHTINGS, ExcessStay
 from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
 from msmjax._estimators.transitions import RestrictedMeans
 from msmjax._inference.cohort import Cohort, Instants, Labels
+from msmjax._inference.fast.running_means import RunningMeans
 from msmjax._inference.groups import read_complete
 from msmjax._inference.options import Options
 from msmjax._results.curve_plots import Chart
@@ -34,7 +36,10 @@ class _TimeInState(TimeCurves):
     from_origin = True
 
     def statistic(self, s: Array, times: Instants) -> Statistic:
-        return RestrictedMeans(self.estimator, s, times)
+        graph, estimator = self.graph, self.estimator
+        is_plain = type(estimator) is AalenJohansen and estimator.presmooth is None
+        runs = on_xla_cpu() and is_plain and graph.edges and is_small(graph, graph.pairs)
+        return (RunningMeans if runs else RestrictedMeans)(estimator, s, times)
 
 
 @checks_keywords

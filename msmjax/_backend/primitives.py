@@ -205,3 +205,14 @@ def with_derivative(rule: Callable[..., tuple[Array, Array]]) -> Callable[[Funct
         return cast(Function, lambda *inputs: (function if on_numpy() else for_jax())(*inputs))
 
     return decorate
+
+
+def differentiated_as(general: Function) -> Callable[[Function], Function]:
+    """For a faster form of `general` that has no reverse derivative, such as a loop of unknown
+    length. Only the last argument may be differentiated, and `general` then stands in."""
+
+    def rule(_: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return resolve_name("jax:jvp")(partial(general, *primals[:-1]), primals[-1:], tangents[-1:])
+
+    called = with_derivative(rule)(lambda function, *inputs: function(*inputs))
+    return lambda fast: cast(Function, partial(called, fast))

@@ -1,5 +1,6 @@
 """The sizes that work is done in: padded arrays that share a program, and chunks of replicates."""
 
+import math
 import threading
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -14,6 +15,10 @@ _lock = threading.Lock()
 # Room for a replicate's temporaries, in floats per row of its largest array.
 _FLOATS_PER_ROW = 24
 _ROWS_IN_CACHE = 300_000
+_ROWS_PER_CALL = 12_000_000
+# The replicates that fill one of the CPU's vectors.
+_NARROW = 4
+_MOST_PARTS = 16
 
 
 def _bucket(size: int) -> int:
@@ -78,6 +83,22 @@ def plan_chunks(rows: int, memory: float, cost: float = 1, chunk_size: int | Non
         wanted = min(max(_ROWS_IN_CACHE / (rows * cost), 8), 128) if on_cpu else 4096
         chunk_size = 1 << (int(min(wanted, affordable // workers)).bit_length() - 1)
     return Plan(chunk_size, workers)
+
+
+def in_parts(plan: Plan, rows: float, n_cells: int, n_replicates: int) -> Plan:
+    """For `rows` that overflow the cache: narrow parts, several of which go into one call.
+
+    The allocator maps a call's large temporaries afresh, and faulting them in takes longer than
+    computing on them. The parts of a call share theirs. That is no gain if the cells are as large.
+    """
+    overflows = plan.chunk_size >= _NARROW and plan.chunk_size * rows > _ROWS_IN_CACHE
+    if not (on_xla_cpu() and overflows and 4 * n_cells <= rows):
+        return plan
+    # Calls stay short enough for Ctrl-C, and every worker has as many as the others.
+    most = max(int(min(_ROWS_PER_CALL / (_NARROW * rows), rows / n_cells, _MOST_PARTS)), 2)
+    for_each = math.ceil((n_replicates + 1) / (_NARROW * plan.workers))
+    parts = math.ceil(for_each / math.ceil(for_each / most))
+    return plan._replace(chunk_size=parts * _NARROW, parts=parts)
 
 
 def plan_scan(rows: int, memory: float, chunk_size: int | None = None) -> Plan:

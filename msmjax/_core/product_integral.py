@@ -28,7 +28,7 @@ _MOST_ENTRIES, _MATRICES_PER_ENTRY = 20, 1000
 def product_integral(graph: Graph, hazards: Entries, starts: Sequence[int]) -> Entries:
     """Rows `starts` of the running product, given each move's hazard at each slot."""
     pairs = [(h, j) for h in starts for j in graph.reachable(h)]
-    cpu = _unrolled if _n_terms(graph, pairs) <= _MOST_UNROLLED_TERMS else _dense
+    cpu = _unrolled if is_small(graph, pairs) else _dense
     n_entries, n_matrices = len(graph.pairs), next(iter(hazards.values())).size
     if on_numpy() and n_entries <= min(_MOST_ENTRIES, n_matrices / _MATRICES_PER_ENTRY):
         return _entrywise(graph, pairs, hazards)
@@ -36,15 +36,20 @@ def product_integral(graph: Graph, hazards: Entries, starts: Sequence[int]) -> E
     return by_platform(hazards, cpu=partial(cpu, graph, pairs), parallel=parallel)
 
 
-def _n_terms(graph: Graph, pairs: list[Edge]) -> int:
+def _n_terms(graph: Graph, pairs: Sequence[Edge]) -> int:
     return sum(1 + len(graph.origins(j)) for _, j in pairs)
+
+
+def is_small(graph: Graph, pairs: Sequence[Edge]) -> bool:
+    """Whether it pays to write out each of these entries."""
+    return _n_terms(graph, pairs) <= _MOST_UNROLLED_TERMS
 
 
 def _staying(hazards: Entries, state: int) -> OnGrid | int:
     return 1 - sum(hazard for (source, _), hazard in hazards.items() if source == state)
 
 
-def _stepped(graph: Graph, before: Entries, hazard: Entries) -> Entries:
+def stepped(graph: Graph, before: Entries, hazard: Entries) -> Entries:
     """A matrix times I + dA."""
     return {
         (h, j): before[h, j] * _staying(hazard, j)
@@ -55,7 +60,7 @@ def _stepped(graph: Graph, before: Entries, hazard: Entries) -> Entries:
 
 def _unrolled(graph: Graph, pairs: list[Edge], hazards: Entries) -> Entries:
     def step(before: Entries, hazard: Entries) -> tuple[Entries, Entries]:
-        now = _stepped(graph, before, hazard)
+        now = stepped(graph, before, hazard)
         return now, now
 
     like = next(iter(hazards.values()))
@@ -170,13 +175,14 @@ def _unrolled_variances(
         spread = {(h, j): p[h, j] ** 2 * inverse_size.get(j, 0) for h, j in p}
         inner = upper | {(j, i): value for (i, j), value in upper.items()}
         inner |= {(j, j): upper[j, j] - value for (_, j), value in spread.items()}
-        half = {(j, i): value for (i, j), value in _stepped(graph, inner, hazard).items()}
-        now = _stepped(graph, half, hazard)
-        diagonal = {j: now[j, j] + x for (_, j), x in _stepped(graph, spread, hazard).items()}
+        half = {(j, i): value for (i, j), value in stepped(graph, inner, hazard).items()}
+        now = stepped(graph, half, hazard)
+        diagonal = {j: now[j, j] + x for (_, j), x in stepped(graph, spread, hazard).items()}
         upper = {(i, j): diagonal[j] if i == j else now[i, j] for i, j in upper}
-        return (_stepped(graph, p, hazard), upper), diagonal
+        return (stepped(graph, p, hazard), upper), diagonal
 
-    like, found = next(iter(hazards.values()))[0], {}
+    like = next(iter(hazards.values()))[0]
+    found: Entries = {}
     for h in starts:
         states = graph.reachable(h)
         p = {(h, j): xp.full_like(like, h == j) for j in states}

@@ -7,7 +7,7 @@ from msmjax._backend.module import field
 from msmjax._backend.primitives import map_at_once, map_rows, rows
 from msmjax._backend.scans import lagged, running_sum
 from msmjax._core.gradients import Mixture, through_hazards
-from msmjax._core.graph import Edge
+from msmjax._core.graph import Edge, Graph
 from msmjax._core.risk import OnGrid, after, ratio, state_counts
 from msmjax._core.sample import Query, Sample, Weights
 from msmjax._core.statistic import Curve, Gradient, Statistic, Values, regular
@@ -28,18 +28,13 @@ class FromStart(Statistic[Located]):
         return sample, Query.on(sample, self.s, self.times)
 
 
-class ByPairs(FromStart):
-    """A curve for each of `Graph.pairs`."""
-
-    def fixed_sums(self, data: Located) -> list[list[int]]:
-        # A subclass of either may have other curves.
-        is_product = type(self.estimator) in (AalenJohansen, LandmarkAalenJohansen)
-        if not is_product or type(self) not in (Transitions, RestrictedMeans):
-            return []
-        graph = data[0].graph
-        # Staying comes first. It follows from the moves without rounding while there are none.
-        rows = ([(h, j) for j in sorted(graph.reachable(h), key=h.__ne__)] for h in graph.transient)
-        return [[graph.pairs.index(pair) for pair in row] for row in rows]
+def _rows_of(estimator: Estimator, graph: Graph) -> list[list[int]]:
+    """The positions in `Graph.pairs` of each row whose sum is fixed."""
+    if type(estimator) not in (AalenJohansen, LandmarkAalenJohansen):
+        return []
+    # Staying comes first. It follows from the moves without rounding while there are none.
+    rows = ([(h, j) for j in sorted(graph.reachable(h), key=h.__ne__)] for h in graph.transient)
+    return [[graph.pairs.index(pair) for pair in row] for row in rows]
 
 
 def at_slots(sample: Sample, slots: Int[Array, " point"]) -> Mixture:
@@ -47,7 +42,7 @@ def at_slots(sample: Sample, slots: Int[Array, " point"]) -> Mixture:
     return (xp.arange(sample.n_slots)[:, None] == slots[None]).astype(float)
 
 
-class Transitions(ByPairs):
+class Transitions(FromStart):
     """A curve for each of `Graph.pairs`. With several s, the times of one follow another's."""
 
     def values(self, data: Located, weights: Weights) -> Values:
@@ -75,6 +70,10 @@ class Transitions(ByPairs):
         sample, query = data
         found = self.estimator.gradient(*data, weights, at_slots(sample, query.slots[points]))
         return [found[pair] for pair in sample.graph.pairs]
+
+    def fixed_sums(self, data: Located) -> list[list[int]]:
+        # The subclasses have other curves.
+        return _rows_of(self.estimator, data[0].graph) if type(self) is Transitions else []
 
 
 class CumulativeHazards(FromStart):
@@ -110,14 +109,14 @@ class CumulativeHazards(FromStart):
         return [of_move(*edge) for edge in self.edges]
 
 
-class RestrictedMeans(ByPairs):
+class RestrictedMeans(FromStart):
     """The area under P(s, ·) up to each time, for each of `Graph.pairs`.
 
     An s before time 0 counts the moves at 0, and the area from there.
     """
 
     def values(self, data: Located, weights: Weights) -> Values:
-        (sample, query), knots = data, _knots(*data)
+        (sample, query), knots = data, knots_of(*data)
         slots = xp.clip(xp.arange(sample.n_slots), query.start, query.slots.max())
         at_knots = Query(query.s, knots, query.start, slots)
         values, status = self.estimator.curves(sample, at_knots, weights)
@@ -130,11 +129,14 @@ class RestrictedMeans(ByPairs):
         return Values(means, status)
 
     def gradient(self, data: Located, weights: Weights, points: Array) -> list[Gradient]:
-        (sample, query), knots = data, _knots(*data)
+        (sample, query), knots = data, knots_of(*data)
         ends = xp.minimum(xp.append(knots[1:], xp.inf)[:, None], query.times[points][None])
         found = self.estimator.gradient(*data, weights, xp.maximum(ends - knots[:, None], 0))
         return [found[pair] for pair in sample.graph.pairs]
 
+    def fixed_sums(self, data: Located) -> list[list[int]]:
+        return _rows_of(self.estimator, data[0].graph)
 
-def _knots(sample: Sample, query: Query) -> Float[Array, " slot"]:
+
+def knots_of(sample: Sample, query: Query) -> Float[Array, " slot"]:
     return xp.clip(sample.grid, xp.maximum(query.s, 0), query.times.max())

@@ -23,7 +23,7 @@ from msmjax._data.stays import closes, first_states, opens
 from msmjax._estimators.gaps.base import GapEstimator, GapValues
 from msmjax._estimators.gaps.beran import MOST_PEOPLE, GapBeran, Pool
 from msmjax._estimators.gaps.conditional_km import GapConditionalKaplanMeier
-from msmjax._estimators.gaps.lin import GapLin
+from msmjax._estimators.gaps.lin import GapLin, with_waiting
 from msmjax._estimators.gaps.names import gap_name_of
 from msmjax._estimators.gaps.times import Gaps
 from msmjax._estimators.gaps.windows import BLOCK
@@ -190,6 +190,8 @@ class GapGrid(Estimand):
         (room,) = reserve("pairs", [len(observed.first)], slack=100)
         with computing("numpy"):
             gaps = Gaps.of(sample, room)
+        if type(estimator) is GapLin:
+            gaps = with_waiting(gaps, _room(self.x), _room(self.y))
         if isinstance(estimator, GapBeran):
             width = estimator.bandwidth
             width = _chosen_bandwidth(estimator, gaps, cohort) if width is None else width
