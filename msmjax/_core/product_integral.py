@@ -142,36 +142,40 @@ def greenwood(graph: Graph, hazards: Entries, at_risk: ByState, starts: Sequence
     scaled by the square of p_h.
     """
     pairs = [(h, j) for h in starts for j in graph.reachable(h)]
-    # A state that nobody leaves adds nothing; saying so exactly keeps rounding out of the sum.
-    inverse_sizes = {
-        h: ratio(xp.asarray(_staying(hazards, h) != 1, size.dtype), size)
-        for h, size in at_risk.items()
-    }
-
-    def by_matrices(recursion: Callable, hazards: Entries, inverse_sizes: ByState) -> Entries:
-        steps = step_matrices(graph, hazards)[..., 0]
-        nobody = xp.zeros((len(steps), 1), steps.dtype)
-        table = xp.hstack([inverse_sizes.get(h, nobody) for h in range(graph.size)])
-        found = recursion(steps, table, xp.eye(graph.size, dtype=steps.dtype)[list(starts), :])
-        return {(h, j): found[:, list(starts).index(h), j, None] for h, j in pairs}
-
-    cpu = partial(by_matrices, _step_by_step)
+    cpu = partial(_by_matrices, _step_by_step, graph, starts)
     if _n_terms(graph, pairs) <= _MOST_UNROLLED_TERMS // 2:
         cpu = partial(_unrolled_variances, graph, starts)
-    found = by_platform(hazards, inverse_sizes, cpu=cpu, parallel=partial(by_matrices, _at_once))
-    largest = {
-        h: reduce(xp.maximum, (found[h, j].max() for j in graph.reachable(h))) for h in starts
-    }
-    return {(h, j): without_rounding(found[h, j], largest[h]) for h, j in pairs}
+    parallel = partial(_by_matrices, _at_once, graph, starts)
+    return by_platform(hazards, at_risk, cpu=cpu, parallel=parallel)
+
+
+def _inverse_size(staying: Array | int, at_risk: Array) -> Array:
+    # A state that nobody leaves adds nothing; saying so exactly keeps rounding out of the sum.
+    return ratio(xp.asarray(staying != 1, at_risk.dtype), at_risk)
+
+
+def _by_matrices(
+    recursion: Callable, graph: Graph, starts: Sequence[int], hazards: Entries, at_risk: ByState
+) -> Entries:
+    steps = step_matrices(graph, hazards)[..., 0]
+    nobody = xp.zeros(steps.shape[0], steps.dtype)
+    sizes = [at_risk[h][:, 0] if h in at_risk else nobody for h in range(graph.size)]
+    inverse_sizes = _inverse_size(xp.diagonal(steps, axis1=1, axis2=2), xp.stack(sizes, axis=1))
+    origins = xp.eye(graph.size, dtype=steps.dtype)[list(starts), :]
+    variances = recursion(steps, inverse_sizes, origins)
+    variances = without_rounding(variances, variances.max(axis=(0, 2), keepdims=True))
+    rows = dict(zip(starts, variances.swapaxes(0, 1), strict=True))
+    return {(h, j): rows[h][:, j, None] for h in starts for j in graph.reachable(h)}
 
 
 def _unrolled_variances(
-    graph: Graph, starts: Sequence[int], hazards: Entries, inverse_sizes: ByState
+    graph: Graph, starts: Sequence[int], hazards: Entries, at_risk: ByState
 ) -> Entries:
     """A row's carry is its probabilities, and the upper triangle of their covariance."""
 
     def step(carry: tuple[Entries, Entries], inputs: tuple[Entries, ByState]) -> tuple[tuple, dict]:
-        (p, upper), (hazard, inverse_size) = carry, inputs
+        (p, upper), (hazard, sizes) = carry, inputs
+        inverse_size = {j: _inverse_size(_staying(hazard, j), size) for j, size in sizes.items()}
         spread = {(h, j): p[h, j] ** 2 * inverse_size.get(j, 0) for h, j in p}
         inner = upper | {(j, i): value for (i, j), value in upper.items()}
         inner |= {(j, j): upper[j, j] - value for (_, j), value in spread.items()}
@@ -188,8 +192,10 @@ def _unrolled_variances(
         p = {(h, j): xp.full_like(like, h == j) for j in states}
         upper = {(i, j): xp.zeros_like(like) for i in states for j in states if i <= j}
         own = {edge: hazard for edge, hazard in hazards.items() if edge[0] in states}
-        sizes = {j: inverse for j, inverse in inverse_sizes.items() if j in states}
-        found |= {(h, j): x for j, x in loop(step, (p, upper), (own, sizes)).items()}
+        sizes = {j: size for j, size in at_risk.items() if j in states}
+        row = loop(step, (p, upper), (own, sizes))
+        largest = reduce(xp.maximum, row.values()).max()
+        found |= {(h, j): without_rounding(variance, largest) for j, variance in row.items()}
     return found
 
 

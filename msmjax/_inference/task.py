@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import rows, sum_into
-from msmjax._backend.programs import HASTY, UNSPLIT, Program, compiled
+from msmjax._backend.programs import HASTY, LEAN, Program, compiled
 from msmjax._backend.sizes import Plan, largest_axis, padded, plan_chunks, reserve
 from msmjax._backend.streams import Seed, Streams, child_keys, replicate_streams, uniforms, words_at
 from msmjax._backend.threads import on_host
@@ -163,7 +163,7 @@ def _on_the_sample(task: Task, plug_in: bool) -> tuple[Array, Array | None, Stat
     return xp.stack(curves), variances, status
 
 
-_if_small, _if_large = Program(_on_the_sample, HASTY), Program(_on_the_sample, UNSPLIT)
+_if_small, _if_large = Program(_on_the_sample, HASTY), Program(_on_the_sample, LEAN)
 
 
 @compiled(HASTY)

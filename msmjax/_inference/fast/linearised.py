@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, on_xla_cpu, xp
-from msmjax._backend.programs import UNSPLIT, compiled
+from msmjax._backend.programs import LEAN, compiled
 from msmjax._backend.threads import in_threads, with_progress
 from msmjax._core.statistic import Status
 from msmjax._inference.task import Task
@@ -26,7 +26,7 @@ def pays_to_linearise(task: Task) -> bool:
     return on_xla_cpu() and len(task.resampler.count) >= _FEWEST_ROWS
 
 
-@compiled(UNSPLIT)
+@compiled(LEAN)
 def _forwards(task: Task) -> tuple[Float[Array, "curve point"], Callable, Status]:
     import jax
 
@@ -37,7 +37,7 @@ def _forwards(task: Task) -> tuple[Float[Array, "curve point"], Callable, Status
     return jax.vjp(values, task.resampler.count, has_aux=True)
 
 
-@compiled(UNSPLIT)
+@compiled(LEAN)
 def _backwards(values: Array, pull_back: Callable, cell: Int[Array, " 2"]) -> Array:
     curve, point = xp.indices(values.shape)
     return pull_back(((curve == cell[0]) & (point == cell[1])).astype(values.dtype))[0]
