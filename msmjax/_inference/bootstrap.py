@@ -59,6 +59,8 @@ class Replicates:
     n_boot: int
     # There is one chunk, which `at` need not copy: whoever reads it last may reorder it.
     is_lent: bool = False
+    # For each new cell, the standard error and the two percentiles, unless the first is NaN.
+    known: Float[np.ndarray, "row 3"] | None = None
 
     @property
     def estimate(self) -> Float[np.ndarray, " cell"]:

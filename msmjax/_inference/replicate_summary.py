@@ -131,14 +131,17 @@ def summarise(
             limits[:, :1] = quantiles(lowest, np.array([[tail]]))
         return np.column_stack([std_error, limits]), by_curve
 
-    step = max(_VALUES_IN_CACHE // n_boot, 1)
-    tables = []
-    for table, by_curve in in_threads(block, np.split(distinct, range(step, len(distinct), step))):
-        tables.append(table)
+    known = drawn[0].known
+    table = np.full((len(distinct), 3), np.nan) if known is None else known
+    left, step = np.flatnonzero(np.isnan(table[:, 0])), max(_VALUES_IN_CACHE // n_boot, 1)
+    blocks = [left[first : first + step] for first in range(0, len(left), step)]
+    found = in_threads(lambda rows: block(distinct[rows]), blocks)
+    for rows, (own, by_curve) in zip(blocks, found, strict=True):
+        table[rows] = own
         for curve, lost, far in by_curve:
             undefined[curve] |= lost
             np.maximum(distance[curve], far, out=distance[curve])
-    std_error, lower, upper = np.concatenate(tables).T.take(np.cumsum(is_new) - 1, axis=1)
+    std_error, lower, upper = table.T.take(np.cumsum(is_new) - 1, axis=1)
     return Summary(estimate, std_error, lower, upper, undefined, distance)
 
 

@@ -9,7 +9,7 @@ from msmjax._backend.active import computing
 from msmjax._backend.programs import WIDE, Program
 from msmjax._backend.streams import seed_words
 from msmjax._inference import inference
-from msmjax._inference.fast import scanned_bootstrap, schedule
+from msmjax._inference.fast import scanned_bootstrap, schedule, tails
 from msmjax._inference.fast.draws import draw_in_turn
 from msmjax._inference.fast.refit import sigmoid
 from msmjax._inference.task import Resampler
@@ -137,6 +137,34 @@ def test_what_the_scan_cannot_do_takes_the_general_way(compare):
     assert not compare(HEART, "paj", s=30, ties="sequential")
     assert not compare(HEART, "paj", s=30, presmooth="probit")
     assert not compare(long(walks(0, BRANCHING)), "paj", s=2)
+
+
+def test_a_large_bootstrap_counts_its_tails(compare, monkeypatch):
+    counted = calls_of(monkeypatch, tails, "count_tails")
+    monkeypatch.setattr(tails, "_VALUES_PER_CALL", 101 * 40)
+    # Few are ill by then, so some replicates of their curve are undefined.
+    for level in (0.95, 0.6):
+        assert compare(COLON, "kmw", "jax", 100, s=20, level=level)
+    assert len(counted) > 50
+
+
+@pytest.mark.parametrize("level", [0.99, 0.95, 0.5, 0.001])
+def test_counted_tails_are_exact_or_say_that_they_failed(level, monkeypatch):
+    monkeypatch.setattr(tails, "_VALUES_PER_CALL", 101 * 40)
+    rng = np.random.default_rng(0)
+    curve = np.cumsum(rng.normal(size=(200, 101)), axis=0) / 50
+    odd = [rng.integers(0, 3, (20, 101)) / 2, rng.random((20, 101)) ** 8, np.full((2, 101), 0.3)]
+    table = np.vstack([curve, *odd, 0.3 + rng.integers(0, 9, (5, 101)) * 2.0**-54])
+    table[7, 50] = np.nan
+    with computing():
+        found = tails.counted_tails(table, level)
+    known = ~np.isnan(found[:, 0])
+    assert not known[7]
+    # Only very skewed rows, and those that differ by rounding alone, are likely to fail.
+    assert known[:220].sum() >= 215 and known[240:242].all()
+    values, tail = table[known, 1:], (1 - level) / 2
+    close(found[known, 0], values.std(axis=1, ddof=1), 1e-14)
+    close(found[known, 1:], np.quantile(values, [tail, 1 - tail], axis=1).T, 1e-14)
 
 
 @pytest.mark.parametrize("size", [7, 8])

@@ -108,14 +108,13 @@ def _newton_step(score: Parameters, information: Array, absent: Array) -> tuple[
     return step, (a > 1e-4) & (second > 1e-5 * d) & (third > 1e-5 * f)
 
 
-def _search(
-    anchors: Anchors, counts: Counts, model: Array, start: Parameters, last_step: float
-) -> tuple[Parameters, Bool[Array, " replicate"]]:
-    """Newton's method in the precision of `start`, and the replicates in which it converged."""
-    dtype, size, tile = start.dtype, counts.shape[1], _NUMPY_TILE if on_numpy() else _XLA_TILE
+def _derivatives(
+    anchors: Anchors, model: Array, counts: Counts, point: Parameters
+) -> tuple[Parameters, Float[Array, "6 replicate"]]:
+    """The score and the information, in the precision of `point`."""
+    dtype, size, tile = point.dtype, counts.shape[1], _NUMPY_TILE if on_numpy() else _XLA_TILE
     begin, end = (row_at(anchors.bounds, k) // tile for k in (model, model + 1))
     n_terms = row_at(anchors.n_terms, model)
-    absent = (3 - n_terms).astype(dtype)
 
     def added(sums: Array, terms: Array, values: Array, n_sums: Array) -> Array:
         if on_numpy():
@@ -128,29 +127,46 @@ def _search(
 
         return fori_loop(0, n_sums, add, sums)
 
+    def add_tile(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns = anchors.subject, anchors.observed, anchors.products
+        subject, x, terms = (rows_from(column, number * tile, tile) for column in columns)
+        w, x, terms = (part.astype(dtype) for part in (rows(counts, subject), x, terms))
+        if on_numpy():
+            p = sigmoid(x[:, :2] @ point[1:] + point[:1])
+        else:
+            p = sigmoid(point[:1] + x[:, :1] * point[1:2] + x[:, 1:2] * point[2:])
+        residual, curvature = w * (x[:, 2:] - p), w * p * (1 - p)
+        linear = xp.concatenate([terms[:, :2], terms[:, 3:4]], axis=1)
+        score = added(sums[0], linear, residual, n_terms)
+        return score, added(sums[1], terms, curvature, 3 * n_terms - 3)
+
+    return fori_loop(begin, end, add_tile, (xp.zeros((3, size), dtype), xp.zeros((6, size), dtype)))
+
+
+def _search(
+    anchors: Anchors, counts: Counts, model: Array, start: Parameters, last_step: float
+) -> tuple[Parameters, Bool[Array, " replicate"]]:
+    """Newton's method in the precision of `start`, and the replicates in which it converged."""
+    absent = (3 - row_at(anchors.n_terms, model)).astype(start.dtype)
+
+    def moved(counts: Counts, point: Parameters) -> tuple[Parameters, Array]:
+        step, independent = _newton_step(*_derivatives(anchors, model, counts, point), absent)
+        length = summed(step * step, 0)
+        # Near separation a full step overshoots, so it may lengthen the coefficients by a third.
+        share = xp.sqrt(xp.minimum(1, (0.8 + 0.09 * summed(point * point, 0)) / length))
+        return point + share[None] * step, independent & (length < last_step**2)
+
+    # A replicate that has converged is frozen, so that it does not depend on the others.
     def newton(search: tuple) -> tuple:
         steps, point, done = search
+        if on_numpy():
+            lanes = np.flatnonzero(~done)
+            point[:, lanes], done[lanes] = moved(counts.take(lanes, axis=1), point[:, lanes])
+            return steps + 1, point, done
+        following, arrived = moved(counts, point)
+        return steps + 1, xp.where(done[None], point, following), done | arrived
 
-        def add_derivatives(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            columns = anchors.subject, anchors.observed, anchors.products
-            subject, x, terms = (rows_from(column, number * tile, tile) for column in columns)
-            w, x, terms = (part.astype(dtype) for part in (rows(counts, subject), x, terms))
-            p = sigmoid(point[:1] + x[:, :1] * point[1:2] + x[:, 1:2] * point[2:])
-            residual, curvature = w * (x[:, 2:] - p), w * p * (1 - p)
-            linear = xp.concatenate([terms[:, :2], terms[:, 3:4]], axis=1)
-            score = added(sums[0], linear, residual, n_terms)
-            return score, added(sums[1], terms, curvature, 3 * n_terms - 3)
-
-        nothing = xp.zeros((3, size), dtype), xp.zeros((6, size), dtype)
-        step, independent = _newton_step(*fori_loop(begin, end, add_derivatives, nothing), absent)
-        # A replicate that has converged is frozen, so that it does not depend on the others.
-        length = summed(step * step, 0)
-        arrived = independent & (length < last_step**2)
-        # Near separation a full step overshoots, so it may lengthen the coefficients by a third.
-        step = step * xp.sqrt(xp.minimum(1, (0.8 + 0.09 * summed(point * point, 0)) / length))[None]
-        return steps + 1, xp.where(done[None], point, point + step), done | arrived
-
-    first = 0, start, xp.zeros(size, bool)
+    first = 0, start, xp.zeros(counts.shape[1], bool)
     _, point, done = while_loop(lambda now: (now[0] < _MOST_STEPS) & ~now[2].all(), newton, first)
     return point, done
 

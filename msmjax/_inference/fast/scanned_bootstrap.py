@@ -1,14 +1,16 @@
 """The CPU's fast path for the bootstrap of transition probabilities."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from msmjax._backend.active import Array, computing, on_numpy
+from msmjax._backend.active import Array, computing, on_numpy, xp
 from msmjax._backend.module import tree_map
-from msmjax._backend.programs import WIDE, compiled
+from msmjax._backend.primitives import shareable
+from msmjax._backend.programs import WIDE, compiled, rehearse
 from msmjax._backend.scans import one_kernel
 from msmjax._backend.sizes import Plan, largest_axis, reserve
 from msmjax._backend.threads import in_threads, n_workers, on_each_device, on_host
@@ -34,7 +36,8 @@ from msmjax._inference.fast.refit import (
     fit_anchors,
     refit,
 )
-from msmjax._inference.fast.schedule import PAGE, Layout, lay_out
+from msmjax._inference.fast.schedule import PAGE, Layout, Schedule, lay_out
+from msmjax._inference.fast.tails import counted_tails, counting_calls
 from msmjax._inference.options import Options
 from msmjax._inference.task import FOR_CHUNKS, Resampler, Task
 
@@ -116,11 +119,11 @@ def prepare_scan(task: Task, n_points: int, options: Options) -> EventScan | Non
 @compiled(WIDE)
 def draw_and_fit(
     resampler: Resampler, anchors: Anchors | None, numbers: Int[Array, " replicate"]
-) -> tuple[Counts, Array | None, Bool[Array, "model replicate"] | None]:
+) -> tuple[Counts, Array | None, Bool[Array, "model replicate"]]:
     """The counts, the models' coefficients, and the fits that were regular."""
     counts = draw_in_turn(resampler, numbers)
     if anchors is None:
-        return counts, None, None
+        return counts, None, xp.ones((0, len(numbers)), bool)
     # A kernel must use all that it is given.
     return counts, *one_kernel(refit, anchors._replace(model=None), counts)  # type: ignore[arg-type]
 
@@ -146,30 +149,62 @@ def _recompute(table: Chunk, columns: np.ndarray, task: Task, plan: Plan) -> Non
     list(in_threads(replace, batches, workers=plan.workers))
 
 
+class _OnDevice(NamedTuple):
+    """What all chunks of a scan share."""
+
+    resampler: Resampler
+    anchors: Anchors | None
+    schedule: Schedule
+    weights: Float[Array, "subject 2"] | None
+    start: State
+
+    def pages(
+        self, layout: Layout, counts: Counts, coefficients: Array | None, status: Status
+    ) -> Iterator[Page]:
+        fits, state = None, tree_map(np.copy, self.start) if on_numpy() else self.start
+        if (anchors := self.anchors) and coefficients is not None:
+            fits = Fits(anchors.subject, anchors.observed, anchors.model, coefficients, status)
+        for steps, _ in layout.pages:
+            operands = self.schedule, self.weights, counts, fits, state, steps
+            state, page = scan_page(*operands, page_size=layout.page_size)
+            yield page
+
+
+def _compile_side_by_side(shared: _OnDevice, layout: Layout, later: Sequence[partial]) -> None:
+    def first_calls() -> None:
+        numbers = np.arange(shared.start.masses.shape[1], dtype=np.int32)
+        counts, coefficients, regular = draw_and_fit(shared.resampler, shared.anchors, numbers)
+        next(shared.pages(layout, counts, coefficients, np.zeros(regular.shape, np.int32)))
+        for call in later:
+            call()
+
+    rehearse(first_calls, (shared, [call.args for call in later]))
+
+
 def scanned_bootstrap(scan: EventScan, task: Task, options: Options, cost: float) -> Replicates:
     """The replicates that `bootstrap` would give, for the `scanned_pairs`."""
     (plan, layout, anchors, weights), n_boot = scan, options.n_boot or 0
     start = first_state(layout, 1 if weights is None else 2, plan.chunk_size)
-    copies = on_each_device((layout.schedule, weights, start, task.resampler, anchors))
+    copies = on_each_device(_OnDevice(task.resampler, anchors, layout.schedule, weights, start))
     row_of_cell = np.cumsum(layout.is_new, dtype=np.int32) - 1
-    values = np.empty((row_of_cell[-1] + 1, n_boot + 1), layout.masses.dtype)
+    values = shareable((row_of_cell[-1] + 1, n_boot + 1), layout.masses.dtype)
+    # The counting takes the place of all else that a summary does with the replicates.
+    by_quantiles = options.ci in ("percentile", "basic") and not options.band
+    counts_tails = by_quantiles and options.versus is None and not on_numpy()
+    if not on_numpy():
+        later = counting_calls(values, options.level)[:1] if counts_tails else []
+        _compile_side_by_side(copies[0], layout, later)
 
     def chunk(index: int, numbers: np.ndarray) -> tuple[Status, Bool[np.ndarray, " replicate"]]:
-        schedule, weights, state, resampler, placed = copies[index % len(copies)]
-        counts, coefficients, regular = draw_and_fit(resampler, placed, numbers)
-        fits, status = None, np.zeros((1, len(numbers)), np.int32)
-        settled = status == 0
-        if anchors and placed and coefficients is not None:
-            status = degenerate_fits(anchors, np.asarray(counts), np.asarray(regular))
-            settled = np.asarray(regular) | (status != 0)
-            fits = Fits(placed.subject, placed.observed, placed.model, coefficients, status)
-        own = values[:, numbers[0] + 1 : numbers[-1] + 2]
-        state = tree_map(np.copy, state) if on_numpy() else state
-        for steps, places in layout.pages:
-            operands = schedule, weights, counts, fits, state, steps
-            state, page = scan_page(*operands, page_size=layout.page_size)
+        shared, own = copies[index % len(copies)], values[:, numbers[0] + 1 : numbers[-1] + 2]
+        counts, coefficients, regular = draw_and_fit(shared.resampler, shared.anchors, numbers)
+        regular, status = np.asarray(regular), np.zeros(regular.shape, np.int32)
+        if anchors is not None:
+            status = degenerate_fits(anchors, np.asarray(counts), regular)
+        pages = shared.pages(layout, counts, coefficients, status)
+        for page, (_, places) in zip(pages, layout.pages, strict=True):
             own[places] = np.asarray(page)[: len(places), : own.shape[1]]
-        return np.bitwise_or.reduce(status), settled.all(axis=0)
+        return np.bitwise_or.reduce(status), (regular | (status != 0)).all(axis=0)
 
     found = zip(*in_chunks(chunk, n_boot, plan), strict=True)
     status, settled = (np.concatenate(column)[: n_boot + 1] for column in found)
@@ -177,7 +212,8 @@ def scanned_bootstrap(scan: EventScan, task: Task, options: Options, cost: float
     # Under partial separation and the like, only the general estimator knows the limit of the fit.
     if not settled.all():
         _recompute(table, np.flatnonzero(~settled), task, task.plan(options, cost))
-    return Replicates([table], n_boot, is_lent=True)
+    known = counted_tails(values, options.level) if counts_tails else None
+    return Replicates([table], n_boot, is_lent=True, known=known)
 
 
 def scan_if_possible(
