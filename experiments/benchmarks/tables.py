@@ -12,6 +12,8 @@ from statistics import geometric_mean
 from experiments.benchmarks.harness import Case, r_version
 
 _HEADLINE = re.compile(r"[ABC]/(aj|paj|kmw|kmpw)")
+_ONE_CORE = "-one-core"
+_OWN = ["case", "work", "first call", "compiled", "peak memory"]
 
 
 @dataclass
@@ -48,12 +50,11 @@ def _own(row: Row) -> list[str]:
 
 
 def _against_peer(row: Row) -> list[str]:
-    peer, floor = row.peer_seconds, row.figures.get("floor")
+    peer = row.peer_seconds
     return [
         *_own(row),
         f"{row.peer} {duration(peer)}" if peer else "not installed",
         f"**{times(peer / row.seconds)}**" if peer else "",
-        f"{duration(floor)} ({times(row.seconds / floor)})" if floor else "",
     ]
 
 
@@ -83,40 +84,59 @@ def _first_calls(rows: Sequence[Row]) -> str:
 
 def _with_compiling(row: Row) -> list[str]:
     peer = row.peer_seconds
-    return [*_against_peer(row)[:-1], f"**{times(peer / row.figures['first'])}**" if peer else ""]
+    return [*_against_peer(row), f"**{times(peer / row.figures['first'])}**" if peer else ""]
 
 
-def as_sections(rows: Sequence[Row]) -> dict[str, str]:
-    by_name = {row.case.name: row for row in rows}
-    own = ["case", "work", "first call", "compiled", "peak memory"]
+def _against_the_peers(rows: Sequence[Row], by_name: dict[str, Row]) -> str:
+    def second_core(row: Row) -> str:
+        alone = by_name.get(row.case.name + _ONE_CORE)
+        return times(alone.seconds / row.seconds) if alone else ""
+
+    def floor(row: Row) -> str:
+        seconds = row.figures.get("floor")
+        return times(row.seconds / seconds) if seconds else ""
+
+    lines = [[*_against_peer(row), second_core(row), floor(row)] for row in rows]
+    table = markdown([*_OWN, "peer", "speed-up", "all cores to one", "above the floor"], lines)
     ratios = [
         row.peer_seconds / row.seconds
         for row in rows
         if row.peer == "TPmsm" and row.peer_seconds and _HEADLINE.fullmatch(row.case.name)
     ]
-    peers = markdown(
-        [*own, "peer", "speed-up", "floor (our distance)"],
-        [_against_peer(row) for row in rows if row.case.table == "peers"],
+    if not ratios:
+        return table
+    return (
+        f"{table}\n\nOver these {len(ratios)} cases of jobs A, B and C, the geometric mean against "
+        f"TPmsm is **{times(geometric_mean(ratios))}** and the least is {times(min(ratios))}."
     )
-    if ratios:
-        peers += (
-            f"\n\nOver these {len(ratios)} cases of jobs A, B and C, the geometric mean against "
-            f"TPmsm is **{times(geometric_mean(ratios))}** and the least is {times(min(ratios))}."
-        )
+
+
+def as_sections(rows: Sequence[Row]) -> dict[str, str]:
+    by_name = {row.case.name: row for row in rows}
+
+    def of(table: str) -> list[Row]:
+        return [row for row in rows if row.case.table == table]
+
     growth = [
         [*_own(row), f"{times(row.seconds / base.seconds)} {base.case.name}"]
-        for row in rows
-        if row.case.table == "growth" and (base := by_name.get(row.case.baseline or ""))
+        for row in of("growth")
+        if (base := by_name.get(row.case.baseline or "")) and not row.case.name.endswith(_ONE_CORE)
     ]
+    forked = [row for row in of("peers") if row.case.name.endswith("-forked")]
     return {
-        "First calls beside R": _first_calls([r for r in rows if r.case.table == "everyday"]),
-        "Against the peers": peers,
-        "Studies of models and tests": markdown(
-            [*own, "peer", "speed-up", "with compiling"],
-            [_with_compiling(row) for row in rows if row.case.table == "analyses"],
+        "First calls beside R": _first_calls(of("everyday")),
+        "Against the peers": _against_the_peers(
+            [x for x in of("peers") if x not in forked], by_name
         ),
-        "Time and memory": markdown(own, [_own(row) for row in rows if row.case.table == "scale"]),
-        "Growth": markdown([*own, "time"], growth),
+        "Studies of models and tests": markdown(
+            [*_OWN, "peer", "speed-up", "with compiling"],
+            list(map(_with_compiling, of("analyses"))),
+        ),
+        "With R in a process per core": markdown(
+            [*_OWN, "peer", "speed-up"], list(map(_against_peer, forked))
+        ),
+        "Time and memory": markdown(_OWN, list(map(_own, of("scale")))),
+        "Growth": markdown([*_OWN, "time"], growth),
     }
 
 
