@@ -1,6 +1,7 @@
 """One simulated data set."""
 
 from collections.abc import Callable
+from functools import cache
 
 import jax
 import numpy as np
@@ -18,10 +19,16 @@ from msmjax._studies.programs import data_seed, draw_one, draw_with, refuse_faul
 from msmjax.scenarios._base import Scenario, as_scenario, as_values, graph_of
 
 
+@cache
+def _any_key() -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return key_of(data_seed(0, 1))
+
+
 def drawn_shapes(scenario: Scenario, n: int) -> Paths:
     """The shapes of a draw, which is refused if it is absurdly large."""
     with computing():
-        shapes = draw_with.shapes(scenario, key_of(data_seed(0, n)), n)
+        shapes = draw_with.shapes(scenario, _any_key(), n)
     if shapes.times.size > 2 * limits.MAX_ROWS:
         raise ValueError(
             f"n={n:,} with {len(shapes.times)} moves each is more than {2 * limits.MAX_ROWS:,} "

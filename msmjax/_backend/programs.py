@@ -1,7 +1,7 @@
 """How the programs behind table-level functions are compiled."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Generic, ParamSpec
@@ -13,6 +13,7 @@ from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import Output
 
 if TYPE_CHECKING:
+    import jax
     from jax.stages import Wrapped
     from jax.tree_util import PyTreeDef
 
@@ -44,7 +45,7 @@ _rehearsal = threading.Lock()
 class _Arguments(Module):
     """Arrays are traced, and all other leaves are a part of the program."""
 
-    arrays: Sequence[Array | None]
+    arrays: Sequence["Array | np.generic | jax.Array | None"]
     others: tuple[object, ...] = field(static=True)
     rebuild: "PyTreeDef" = field(static=True)
 
@@ -57,6 +58,12 @@ class _Arguments(Module):
         arrays = [x if isinstance(x, traced) else None for x in leaves]
         others = tuple(x if a is None else None for x, a in zip(leaves, arrays, strict=True))
         return _Arguments(arrays, others, structure)
+
+    @property
+    def signature(self) -> Hashable:
+        """What a program depends on."""
+        kinds = tuple((x.shape, x.dtype) for x in self.arrays if x is not None)
+        return self.rebuild, self.others, kinds
 
 
 class Program(Generic[Inputs, Output]):
@@ -75,6 +82,7 @@ class Program(Generic[Inputs, Output]):
         call.__name__ = function.__name__
         self.__wrapped__, self._unpacking, self._options = function, call, options
         self._compiled: Wrapped | None = None
+        self._last_traced: tuple = None, None
 
     def __call__(self, *arguments: Inputs.args, **keywords: Inputs.kwargs) -> Output:
         if on_numpy():
@@ -84,7 +92,12 @@ class Program(Generic[Inputs, Output]):
 
     def shapes(self, *arguments: Inputs.args, **keywords: Inputs.kwargs) -> Output:
         """Those of the outputs. The program is only traced."""
-        return self._jitted().eval_shape(_Arguments.of((arguments, keywords)))
+        packed = _Arguments.of((arguments, keywords))
+        key, (last, shapes) = packed.signature, self._last_traced
+        if key != last:
+            shapes = self._jitted().eval_shape(packed)
+            self._last_traced = key, shapes
+        return shapes
 
     def _jitted(self) -> "Wrapped":
         import jax
@@ -144,9 +157,7 @@ def rehearse(work: Callable[[], object], inputs: object) -> None:
     before it compile. That is done once for `inputs` of the same types and shapes. Only speed
     depends on it.
     """
-    packed = _Arguments.of(inputs)
-    shapes = tuple(x.shape for x in packed.arrays if x is not None)
-    key = hash((packed.rebuild, packed.others, shapes))
+    key = hash(_Arguments.of(inputs).signature)
     with _rehearsal:
         if key in _rehearsed:
             return

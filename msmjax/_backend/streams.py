@@ -46,7 +46,7 @@ def block(key: Seed, a: Array, b: Array, c: Array, d: Array) -> tuple[Array, ...
 
     They are computed in 64 bits if `b` has as many, which on a CPU is faster.
     """
-    words = xp.broadcast_arrays(key[..., 0], key[..., 1], a, b, c, d)
+    words = [*xp.broadcast_arrays(key[..., 0], key[..., 1], a, b, c, d)]
     if on_numpy():
         words = [x.astype(np.uint64) for x in words]
         for _ in range(10):

@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from msmjax._backend.active import Array
+from msmjax._backend.programs import LEAN, Program
 from msmjax._core.graph import Graph
 from msmjax.scenarios._base import Scenario, graph_of
 from msmjax.scenarios._graphs import SemiMarkov
 from msmjax.scenarios._intensities import Intensities
+from msmjax.scenarios._three_states import IllnessDeath
 
 Matrices = Float[np.ndarray, "time from to"]
 Times = Float[np.ndarray, " time"]
@@ -21,6 +23,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 # The periods over which a hazard is taken, relative to the time, and how far they may disagree.
 _INSTANTS, _AGREEMENT = np.array([1e-10, 1e-9]), 2e-4
 _POINTS_IN_A_SEARCH = 16
+# The method itself may be part of a user's program, and so cannot have these options.
+_by_quadrature = Program(IllnessDeath.truth, LEAN)
 
 
 def known(truth: Callable, shape: tuple, *points: object, **given: object) -> Array | None:
@@ -51,8 +55,11 @@ class Truths:
         return graph_of(self.scenario)
 
     def probabilities(self, s: float, times: Times) -> Matrices | None:
-        shape = (len(times), self.graph.size, self.graph.size)
-        return known(self.scenario.truth, shape, np.asarray(s, float), times, **self.given)
+        start = np.asarray(s, float)
+        if type(self.scenario).truth is IllnessDeath.truth and not self.given:
+            return np.asarray(_by_quadrature(self.scenario, start, times))
+        shape = (len(times), len(self.scenario.states), len(self.scenario.states))
+        return known(self.scenario.truth, shape, start, times, **self.given)
 
     @cached_property
     def _for_many_calls(self) -> Callable:

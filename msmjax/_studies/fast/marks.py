@@ -5,6 +5,7 @@ Sorting those integers therefore sorts everything. That is exact unless two time
 leading bits; such a data set is marked irregular, and is left to the general `Sample`.
 """
 
+import math
 from bisect import bisect_left
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ ABSENT = np.iinfo(np.int64).max >> KIND_BITS << KIND_BITS
 # The key of a subject who does not start healthy, or whose draw has a `Fault`.
 _ODD = np.iinfo(np.int64).min
 _TABLE_BITS = 15
+BySubject = Float[Array, "data subject"]
+ByMark = Float[Array, "mark data"]
 
 
 def spare_bits(n_subjects: int) -> int:
@@ -46,9 +49,8 @@ def exits_of(paths: Paths, capacity: int) -> Exits:
     """What `each_step` sees of the data sets, padded to `capacity` subjects."""
     end, n = paths.censoring[:, None], paths.censoring.shape[1]
     onset, first = paths.times[:, :1], paths.states[:, :1]
-    death, second = xp.inf, 0
-    if paths.times.shape[1] > 1:
-        death, second = paths.times[:, 1:2], paths.states[:, 1:2]
+    has_second = paths.times.shape[1] > 1
+    death, second = (paths.times[:, 1:2], paths.states[:, 1:2]) if has_second else (xp.inf, 0)
     left, lived = xp.minimum(onset, end), xp.minimum(death, end)
     moves, dies = onset <= end, death <= end
     enters = moves & (first == 1)
@@ -72,6 +74,12 @@ def exits_of(paths: Paths, capacity: int) -> Exits:
     return Exits(xp.pad(key, padding, constant_values=ABSENT), xp.pad(time, padding))
 
 
+def shareable(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
+    """An empty array that is aligned as XLA's are, so that a program reads it without a copy."""
+    memory = np.empty(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
+
+
 class Marks(NamedTuple):
     """The exits in order of time, after a first mark that is none. Data sets are on the last axis,
     which XLA vectorises."""
@@ -85,12 +93,25 @@ class Marks(NamedTuple):
     # For each s, the range of marks in which those lie.
     span: Int[Array, "s 2"]
 
+    def look_up(self, *pairs: tuple[BySubject, BySubject]) -> list[ByMark]:
+        """Each mark's value, of pairs that are for the exits from the first and from the second
+        state. NumPy does this in a third of XLA's time. Marks from `end` on are not filled in."""
+        (n_data, n), code = pairs[0][0].shape, self.code[: self.end]
+        within = ((code & spare_bits(n)) >> KIND_BITS) + (code & SECOND) // SECOND * n
+        index, found = within + 2 * n * np.arange(n_data), []
+        for pair in pairs:
+            found.append(shareable(self.code.shape))
+            np.hstack(pair).take(index, out=found[-1][: self.end], mode="clip")
+        return found
+
     def to_the_end(self) -> "Marks":
         """With one more time for each s, which is after all marks."""
         n_s, _, n_data = self.place.shape
         last = np.tile((self.end - 1) * n_data + np.arange(n_data), (n_s, 1, 1))
         place = np.concatenate([self.place, last], axis=1, dtype=np.int32)
-        return self._replace(place=place, span=np.maximum(self.span, [0, self.end], dtype=np.int32))
+        return self._replace(
+            place=place, span=np.maximum(self.span, [0, int(self.end)], dtype=np.int32)
+        )
 
 
 class Locator:

@@ -28,17 +28,17 @@ from msmjax._inference.options import Options
 from msmjax._studies.fast.marks import (
     EVENT,
     FALLS_ILL,
-    KIND_BITS,
     LAST,
     SECOND,
+    ByMark,
+    BySubject,
     Exits,
     Marks,
-    spare_bits,
+    shareable,
 )
 from msmjax._studies.fast.side_by_side import MOST_SUBJECTS, Fitted, presmooth_each
 
-ByMark = Float[Array, "mark data"]
-BySubject = Float[Array, "data subject"]
+PerDataSet = Float[Array, " data"]
 Curve = Float[Array, "s time data"]
 # P11, P12, P13, P22 and P23.
 Swept = Float[Array, "5 s time data"]
@@ -52,14 +52,6 @@ def _flag(code: Int[Array, "..."], bit: int) -> Array:
 
 def _leaves_first_state(code: Int[Array, "..."]) -> Array:
     return ((code & (FALLS_ILL | LAST) != 0) & (code & SECOND == 0)).astype(float)
-
-
-def _of_subject(code: Int[Array, "mark data"], values: BySubject) -> ByMark:
-    n = len(code) // 2
-    subject = xp.minimum((code & spare_bits(n)).astype(xp.int32) >> KIND_BITS, n - 1)
-    return rows(
-        values.ravel(), subject + values.shape[1] * lax.broadcasted_iota(xp.int32, code.shape, 1)
-    )
 
 
 def _sweep(
@@ -99,7 +91,7 @@ def _from_each_s(
 
 
 @compiled(LEAN)
-def _products(marks: Marks, size: Float[Array, " data"], fits: Fits) -> Swept:
+def _products(marks: Marks, size: PerDataSet, fitted: list[ByMark]) -> Swept:
     def count(state: list, _: Array, code: Array) -> list[Array]:
         (_, healthy, ill), first = state, _leaves_first_state(code)
         share = 1 / xp.where(code & SECOND != 0, ill, healthy + (1 - first))
@@ -114,75 +106,77 @@ def _products(marks: Marks, size: Float[Array, " data"], fits: Fits) -> Swept:
         p12 = p12 * staying + p11 * share * _flag(code, FALLS_ILL)
         return [p11 * (1 - hazard * (1 - second)), p12, p22 * staying]
 
-    def kernel(marks: Marks, size: Array, fits: Fits) -> list[Curve]:
+    def kernel(marks: Marks, size: PerDataSet, fitted: list[ByMark]) -> list[Curve]:
         code, zero = marks.code, xp.zeros_like(size)
         shares = _sweep(count, [zero, size, zero], [xp.zeros(code.shape)], [code], (0, marks.end))
-        fitted = []
-        if fits:
-            first, second = (_of_subject(code, fits[model]) for model in ("m0", "m1"))
-            fitted = [xp.where(code & SECOND != 0, second, first)]
         return _from_each_s(step, (1, 0, 1), [code, *shares, *fitted], marks)
 
-    p11, p12, p22 = one_kernel(kernel, marks, size, fits)
-    if fits:
+    p11, p12, p22 = one_kernel(kernel, marks, size, fitted)
+    if fitted:
         p12 = xp.minimum(p12, 1 - p11)
     return xp.stack([p11, p12, 1 - p11 - p12, p22, 1 - p22])
 
 
 def _aalen_johansen(
-    statistic: Transitions, marks: Marks, exits: Exits, size: Array, fits: Fits
+    _: Transitions, marks: Marks, __: BySubject, size: PerDataSet, fits: Fits
 ) -> Swept:
-    return _products(marks, size, fits)
+    return _products(marks, size, marks.look_up((fits["m0"], fits["m1"])) if fits else [])
 
 
 @compiled(LEAN)
-def _masses(marks: Marks, size: Float[Array, " data"], fits: Fits, s: Array, time: Array) -> tuple:
+def _masses(
+    marks: Marks, size: PerDataSet, s: Array, fitted: list[ByMark], other: ByMark
+) -> tuple[list[ByMark], list[Curve]]:
     """The survival of Z and of T, and the number ill, after each mark. And the mass of the deaths
-    from each s to its times: of those who were healthy at s, and of those who were ill."""
+    from each s to its times: of those who were healthy at s, and of those who were ill.
+
+    `other` is the onset for an exit from the second state, and m2 for one from the first.
+    """
 
     def survive(state: list, _: Array, code: Array, *fitted: Array) -> list[Array]:
         (_, survival_z, survival_t, ill, healthy), event = state, _flag(code, EVENT)
         first, last = _leaves_first_state(code), _flag(code, LAST)
-        left, died = fitted or (event, event - _flag(code, FALLS_ILL))
-        hazard = last * died / (healthy + ill + (1 - last))
+        left, direct = fitted or (event, event - _flag(code, FALLS_ILL))
+        hazard = last * xp.where(code & SECOND != 0, left, direct) / (healthy + ill + (1 - last))
         survival_z = survival_z * (1 - first * left / (healthy + (1 - first)))
         counts = ill + first - last, healthy - first
         return [survival_t * hazard, survival_z, survival_t * (1 - hazard), *counts]
 
-    def step(state: list, counts: Array, s: Array, mass: Array, onset: Array) -> list[Array]:
-        later = xp.where(onset > s, counts * mass, 0)
-        return [state[0] + later, state[1] + (counts * mass - later)]
+    def step(
+        state: list, counts: Array, s: Array, code: Array, mass: Array, onset: Array
+    ) -> list[Array]:
+        by_s = xp.where((code & SECOND != 0) & (onset <= s), counts * mass, 0)
+        return [state[0] + (counts * mass - by_s), state[1] + by_s]
 
-    def kernel(marks: Marks, size: Array, fits: Fits, s: Array, time: Array) -> tuple:
+    def kernel(marks: Marks, size: PerDataSet, s: Array, fitted: list, other: ByMark) -> tuple:
         code, one = marks.code, xp.ones_like(size)
-        fitted = [fits["m0"], fits["m1"] + fits["m2"]] if fits else []
-        onset, *fitted = (_of_subject(code, x) for x in (time.reshape(len(time), -1), *fitted))
         start, tables = [one, one, one, 0 * one, size], [xp.zeros(code.shape)] * 4
-        mass, *running = _sweep(survive, start, tables, [code, *fitted], (0, marks.end))
-        return running, _from_each_s(step, (0, 0), [mass, onset], marks, s)
+        inputs = [code, *fitted, other] if fitted else [code]
+        mass, *running = _sweep(survive, start, tables, inputs, (0, marks.end))
+        return running, _from_each_s(step, (0, 0), [code, mass, other], marks, s)
 
-    return one_kernel(kernel, marks, size, fits, s, time)
+    return one_kernel(kernel, marks, size, s, fitted, other)
 
 
 def _km_weights(
-    statistic: Transitions, marks: Marks, exits: Exits, size: Array, fits: Fits
+    statistic: Transitions, marks: Marks, onset: BySubject, size: PerDataSet, fits: Fits
 ) -> Swept:
     assert isinstance(statistic.estimator, KaplanMeierWeights)
     s, at_s, place = np.asarray(statistic.s), marks.place[:, :1], marks.place[:, 1:]
     if by_weights := statistic.estimator.denominator != "margins":
         marks = marks.to_the_end()
-    (survival_z, survival_t, ill), (later, by_s) = on_host(
-        _masses(marks, size, fits, s, exits.time)
-    )
+    pairs = [(fits["m0"], fits["m1"]), (fits["m2"], onset)] if fits else [(onset, onset)]
+    *fitted, other = marks.look_up(*pairs)
+    (survival_z, survival_t, ill), (later, by_s) = on_host(_masses(marks, size, s, fitted, other))
     with computing("numpy"):
         healthy_at_s = survival_z.take(at_s)
         ill_at_s = by_s[:, -1:] if by_weights else survival_t.take(at_s) - healthy_at_s
-        row_1 = np.asarray(exits.time)[:, 0].max(axis=1) > s[:, None, None]
+        row_1 = onset.max(axis=1) > s[:, None, None]
         row_2 = (ill.take(at_s) > 0) & exceeds_rounding(ill_at_s, float)
     # As divisors, they make an undefined row NaN, and a share of nothing 0.
     healthy_at_s = np.where(row_1, np.where(healthy_at_s == 0, np.inf, healthy_at_s), np.nan)
     ill_at_s, n_times = np.where(row_2, ill_at_s, np.nan), place.shape[1]
-    p11, p12, p13, p22, p23 = curves = np.empty((5, *place.shape))
+    p11, p12, p13, p22, p23 = curves = shareable((5, *place.shape))
     np.divide(survival_z.take(place), healthy_at_s, out=p11)
     np.subtract(1, p11, out=p12)
     p12 -= np.minimum(later[:, :n_times] / healthy_at_s, p12, out=p13)
@@ -225,5 +219,6 @@ def estimate(
         fit = logistic if is_logistic else partial(presmooth_each, presmoother, exits)
         found = {model: fit(model) for model in models}
     fits = {model: fitted for model, (fitted, _) in found.items()}
-    curves = sweep(statistic, marks, exits, np.full(len(exits.key), float(n)), fits)
+    onset = np.asarray(exits.time)[:, 0]
+    curves = sweep(statistic, marks, onset, np.full(len(onset), float(n)), fits)
     return curves, [status for _, status in found.values()]
