@@ -24,6 +24,7 @@ from msmjax._inference.task import Resampler, Task
 Instants = Float[np.ndarray, " time"]
 Labels = dict[str, Hashable]
 Block = TypeVar("Block", bound=StateStays)
+_DEFAULTS = Options()
 
 
 class Clusters(NamedTuple):
@@ -69,7 +70,7 @@ class Cohort:
     # The group's values of `by`, and its position among the groups: its stream of random numbers.
     labels: Labels = field(default_factory=dict)
     number: int = 0
-    options: Options = field(default_factory=Options)
+    options: Options = _DEFAULTS
     # The covariates that the statistic reads, and any other values that tell subjects apart.
     covariates: dict[str, Array] = field(default_factory=dict)
     tie_breakers: Sequence[Array] = ()
@@ -113,14 +114,26 @@ class Cohort:
         """One value per subject of `data`, in the order and at the size of the resampler."""
         return _taken(values, self.order, len(self.resampler.count))
 
+    def _rows_in_order(self, subject: Int[np.ndarray, " stay"]) -> tuple[Array, Array]:
+        """Stays by their subjects' positions, and those positions. It takes no sorting while
+        nobody has two stays in the state."""
+        row = np.full(len(self.data), -1)
+        row[subject.astype(np.intp)] = np.arange(len(subject))
+        row = row[self.order]
+        if len(present := np.flatnonzero(row >= 0)) == len(subject):
+            return row[present], present
+        positions = self.position[subject]
+        rows = np.argsort(positions, kind="stable")
+        return rows, positions[rows]
+
     @cached_property
     def sample(self) -> Sample:
         whole, (_, n_slots, *capacities) = self.data.ranked, self._room
 
         def by_subject(stays: Block, capacity: int) -> Block:
-            stays = with_fields(stays, subject=self.position.take(stays.subject))
-            rows = _rows_by_subject(stays.subject, len(self.data))
-            return tree_map(lambda column: _taken(column, rows, capacity), stays)
+            rows, subject = self._rows_in_order(stays.subject)
+            taken = tree_map(lambda x: _taken(x, rows, capacity), with_fields(stays, subject=None))
+            return with_fields(taken, subject=padded(subject.astype(np.int32), capacity))
 
         def by_state(blocks: dict[int, Block]) -> dict[int, Block]:
             return {h: by_subject(blocks[h], n) for h, n in zip(blocks, capacities, strict=True)}
@@ -221,11 +234,3 @@ def _taken(values: Array, rows: Int[np.ndarray, " row"], capacity: int) -> Array
     values.take(rows, axis=0, out=result[: len(rows)], mode="clip")
     result[len(rows) :] = 0
     return result
-
-
-def _rows_by_subject(subject: Int[np.ndarray, " stay"], n_subjects: int) -> Array:
-    """A stable argsort, which needs no sorting while nobody has two stays in the state."""
-    row = np.full(n_subjects, -1)
-    row[subject.astype(np.intp)] = np.arange(len(subject))
-    rows = row.compress(row >= 0)
-    return rows if len(rows) == len(subject) else np.argsort(subject, kind="stable")
