@@ -1,7 +1,6 @@
 """One simulated data set."""
 
 from collections.abc import Callable
-from functools import cache
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from msmjax._backend.active import computing
 from msmjax._backend.jax_keys import key_of
 from msmjax._backend.module import tree_map
+from msmjax._backend.programs import compiled
 from msmjax._base import limits
 from msmjax._base.checks import check_integer
 from msmjax._core.paths import Paths
@@ -19,16 +19,15 @@ from msmjax._studies.programs import data_seed, draw_one, draw_with, refuse_faul
 from msmjax.scenarios._base import Scenario, as_scenario, as_values, graph_of
 
 
-@cache
-def _any_key() -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return key_of(data_seed(0, 1))
+@compiled()
+def _draw(scenario: Scenario, n: int) -> Paths:
+    return draw_with(scenario, key_of(data_seed(0, n)), n)
 
 
 def drawn_shapes(scenario: Scenario, n: int) -> Paths:
     """The shapes of a draw, which is refused if it is absurdly large."""
     with computing():
-        shapes = draw_with.shapes(scenario, _any_key(), n)
+        shapes = _draw.shapes(scenario, n)
     if shapes.times.size > 2 * limits.MAX_ROWS:
         raise ValueError(
             f"n={n:,} with {len(shapes.times)} moves each is more than {2 * limits.MAX_ROWS:,} "
