@@ -63,6 +63,12 @@ class Occupied(Statistic[WithOrigin]):
         sizes = None if data[2] is None else _initial_sizes(data[2], weights)[1]
         return Values(self._mixed(values, 1, sizes), status)
 
+    def fixed_sums(self, data: WithOrigin) -> list[list[int]]:
+        is_whole = self.origin is not None and len(self.states) == data[0].graph.size
+        if not (is_whole and self.transitions.fixed_sums(data[:2])):
+            return []
+        return [sorted(range(len(self.states)), key=lambda k: self.states[k] != self.origin)]
+
     def variance(self, data: WithOrigin, counts: Weights) -> list[Curve]:
         assert self.origin is not None
         variances = self.transitions.estimator.variance(*data[:2], counts)

@@ -69,15 +69,19 @@ def test_moments_leave_out_the_curves_that_are_not_asked_for():
     pd.testing.assert_frame_equal(found, wanted, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["aj", "lmaj"])
-def test_one_pass_forwards_serves_all_cells_of_a_large_sample(method, monkeypatch):
-    monkeypatch.setattr(linearised, "_FEWEST_ROWS", 0)
+@pytest.mark.parametrize(
+    ("function", "options", "n_passes"),
+    [(msm.influence, {"method": "lmaj", "s": 2}, 3), (msm.state_occupation, ERRORS, 2)],
+    ids=["rows", "occupation"],
+)
+def test_one_pass_forwards_serves_all_cells(function, options, n_passes, monkeypatch):
+    """The curves of staying follow from the others, and take no pass backwards."""
+    monkeypatch.setattr(linearised, "_FEWEST_SLOTS", 0)
     passes = calls_of(monkeypatch, linearised, "_backwards")
     with quietly():
         found, wanted = (
-            msm.influence(WEIGHTED, method=method, s=2, times=TIMES, backend=name).to_frame()
+            function(WEIGHTED, times=TIMES, backend=name, **options).to_frame()
             for name in ("jax", "numpy")
         )
     pd.testing.assert_frame_equal(found, wanted, rtol=0, atol=1e-12)
-    # The two curves of staying follow from the other three.
-    assert len(passes) == 3 * len(TIMES)
+    assert len(passes) == n_passes * len(TIMES)

@@ -1,4 +1,4 @@
-"""The derivatives of a large sample's statistic on a CPU: one pass forwards for all the cells.
+"""The derivatives of a long product integral on a CPU: one pass forwards for all the cells.
 
 Each cell then takes a pass backwards of its own, whose arrays stay near the cache.
 """
@@ -16,14 +16,17 @@ from msmjax._backend.threads import in_threads, with_progress
 from msmjax._core.statistic import Status
 from msmjax._inference.task import Task
 
-# With fewer rows it is faster to take many cells side by side.
-_FEWEST_ROWS = 8192
+# With fewer slots it is faster to take many cells side by side.
+_FEWEST_SLOTS = 8192
 # Some cells, and their derivatives.
 Block = tuple[Int[Array, " cell"], Float[Array, "subject cell"]]
 
 
 def pays_to_linearise(task: Task) -> bool:
-    return on_xla_cpu() and len(task.resampler.count) >= _FEWEST_ROWS
+    """It does for long product integrals, which are the statistics that have `fixed_sums`."""
+    if not (on_xla_cpu() and task.statistic.fixed_sums(task.data)):
+        return False
+    return task.data[0].n_slots >= _FEWEST_SLOTS
 
 
 @compiled(LEAN)
