@@ -26,7 +26,8 @@ def _draw(scenario: Scenario, n: int) -> Paths:
 
 def drawn_shapes(scenario: Scenario, n: int) -> Paths:
     """The shapes of a draw, which is refused if it is absurdly large."""
-    with computing():
+    # With the settings of a study's first chunk, which then finds the draw traced.
+    with computing(), jax.default_device(jax.local_devices()[0]):
         shapes = _draw.shapes(scenario, n)
     if shapes.times.size > 2 * limits.MAX_ROWS:
         raise ValueError(

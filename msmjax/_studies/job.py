@@ -128,7 +128,9 @@ def on_device(job: Job, index: int) -> Placed:
         if job.token not in _placed:
             present = padded(np.ones(job.n, job.options.precision), job.capacity)
             recipes, centres = zip(*((x.recipe, x.centre) for x in job.procedures), strict=True)
-            _placed[job.token] = on_each_device((job.scenario, [*recipes], [*centres], present))
+            own = job.scenario, [*recipes], [*centres], present
+            # The sweeps do half of their work on the host.
+            _placed[job.token] = [own] if job.sweeps else on_each_device(own)
             while len(_placed) > 16:
                 _placed.popitem(last=False)
         copies = _placed[job.token]

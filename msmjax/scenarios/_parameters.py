@@ -64,6 +64,7 @@ def exponentials(key: Key[Array, ""], shape: tuple[int, ...]) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log(x: Array) -> Array:
     """The logarithm of positive float64 values, to rounding. XLA does not vectorise its own, nor
     the random numbers that it is fused with."""

@@ -162,7 +162,7 @@ def _km_weights(
     statistic: Transitions, marks: Marks, onset: BySubject, size: PerDataSet, fits: Fits
 ) -> Swept:
     assert isinstance(statistic.estimator, KaplanMeierWeights)
-    s, at_s, place = np.asarray(statistic.s), marks.place[:, :1], marks.place[:, 1:]
+    s, at_s, place = statistic.s, marks.place[:, :1], marks.place[:, 1:]
     if by_weights := statistic.estimator.denominator != "margins":
         marks = marks.to_the_end()
     pairs = [(fits["m0"], fits["m1"]), (fits["m2"], onset)] if fits else [(onset, onset)]
