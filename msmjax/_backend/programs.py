@@ -11,6 +11,7 @@ import numpy as np
 from msmjax._backend.active import Array, computing, on_numpy
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import Output
+from msmjax._backend.threads import n_cores
 
 if TYPE_CHECKING:
     import jax
@@ -40,6 +41,8 @@ _unknown: set[str] = set()
 _rehearsing = ContextVar("rehearsing", default=False)
 _rehearsed: set[int] = set()
 _rehearsal = threading.Lock()
+# More compilations at once would only take more memory.
+_compilers = threading.Semaphore(n_cores())
 
 
 class _Arguments(Module):
@@ -135,8 +138,9 @@ class Program(Generic[Inputs, Output]):
 
         def compile_by_running() -> None:
             # The real call meets any error again.
-            with suppress(Exception), computing(), jax.default_device(device):
-                self._run(packed)
+            with _compilers, suppress(Exception), computing(), jax.default_device(device):
+                if threading.main_thread().is_alive():
+                    self._run(packed)
 
         threading.Thread(target=compile_by_running, name="msmjax-compiler").start()
         placed = [x.sharding for x in packed.arrays if isinstance(x, jax.Array) and x.committed]

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from msmjax._backend.active import computing
 from msmjax._backend.jax_keys import PHILOX, key_of
 from msmjax._backend.streams import block
 
@@ -36,6 +37,20 @@ def test_keys_give_what_the_philox_of_jax_0_10_gives(x64):
     np.testing.assert_allclose(jax.random.uniform(key, (2,)), [0.92505042, 0.69081915], atol=1e-8)
     seeded = jax.random.fold_in(jax.random.key(2**35 + 3, impl=PHILOX), 3)
     assert jax.random.bits(seeded, (), "uint64").item() == 3986849251449211023
+
+
+def test_a_study_draws_the_same_bits_in_wide_words(x64):
+    def bits():
+        return jax.jit(lambda key: jax.random.bits(key, (50,), "uint64")).lower(key)
+
+    key = key_of(words("5 7"))
+    narrow = bits()
+    with computing():
+        wide = bits()
+        found = wide.compile()(key)
+    assert "inlineable" in wide.as_text()
+    assert "inlineable" not in narrow.as_text()
+    np.testing.assert_array_equal(found, narrow.compile()(key))
 
 
 def test_a_key_refuses_to_repeat_itself():

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array, xp
-from msmjax._backend.programs import LEAN, REORDERED_SUMS, WIDE, compiled
+from msmjax._backend.programs import LEAN, REORDERED_SUMS, compiled
 from msmjax._backend.scans import one_kernel
 from msmjax._core.statistic import FitStatus, Status, flag
 from msmjax._estimators.binary_regression import fitted_or_flags
@@ -45,7 +45,7 @@ def _outcomes(key: Int[Array, " subject"], members: Array, events: Array) -> tup
     return key & members != 0, key & events == EVENT
 
 
-@compiled(WIDE)
+@compiled(LEAN)
 def presmooth_each(presmoother: Presmoother, exits: Exits, model: Model) -> Fitted:
     """The fitted probability of an event for the members of the model, and 0 for the others."""
     state, *kinds = _MODELS[model].tolist()
