@@ -1,8 +1,8 @@
-"""A bootstrap whose replicates would not fit in memory, and cost too much to draw twice.
+"""The bootstrap of long curves whose every replicate refits a model.
 
-`infer` would take the points in blocks, and compute every replicate again for each. But a standard
-error needs only sums, and a percentile only the most extreme values. So here the replicates come in
-rounds, and those are all that is kept of them.
+Where the replicates do not fit in memory, `infer` takes the points in blocks, and would refit for
+each. But a standard error needs only sums, and a percentile only the most extreme values. So here
+the replicates come in rounds, and those are all that is kept of them.
 """
 
 from dataclasses import replace
@@ -13,12 +13,13 @@ from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array, computing, on_accelerator, xp
 from msmjax._backend.module import field
+from msmjax._backend.sizes import in_parts, largest_axis
 from msmjax._backend.threads import in_threads, with_progress
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
 from msmjax._core.statistic import Status
-from msmjax._inference.bootstrap import Replicates
-from msmjax._inference.inference import Contrast, Points, in_blocks, replicates_of
+from msmjax._inference.bootstrap import Replicates, bootstrap
+from msmjax._inference.inference import Contrast, Points, in_blocks
 from msmjax._inference.intervals import Inference
 from msmjax._inference.options import Options
 from msmjax._inference.replicate_formulas import blend
@@ -30,6 +31,10 @@ _LEAST_ROUND = 64
 # For a value, and for its share of a chunk's index.
 _BYTES = 10
 _CELLS_IN_CACHE = 2000
+# From so many cells on, rounds also serve where all replicates would fit.
+_MANY_CELLS = 100_000
+# A refit passes over its rows so often, and its cells weigh that much less beside them.
+_PASSES = 5
 
 
 class _Later(Resampler):
@@ -83,13 +88,14 @@ def _summarised(
     n_boot, cells = options.n_boot or 0, np.arange(shape[0] * shape[1])
     undefined, status = np.zeros(n_boot, bool), np.zeros(1 + n_boot, np.int32)
     blocks = np.split(cells, range(_CELLS_IN_CACHE, len(cells), _CELLS_IN_CACHE))
-    # A bootstrap has at least two replicates, so the last round may take one more.
-    firsts = range(0, n_boot - 1, per_round)
+    plan, firsts = task.plan(options, cost), range(0, n_boot, per_round)
+    if options.chunk_size is None:
+        rows = cost * largest_axis(task)
+        plan = in_parts(plan, rows, len(cells) // _PASSES, min(per_round, n_boot))
     rounds = zip(firsts, [*firsts[1:], n_boot], strict=True)
     for first, stop in with_progress(rounds, len(firsts), "bootstrap"):
         later = _Later(**vars(task.resampler), first=np.asarray(first, np.int32))
-        one_round = replace(options, n_boot=stop - first)
-        drawn = replicates_of(replace(task, resampler=later), shape, one_round, cost)
+        drawn = bootstrap(replace(task, resampler=later), shape[1], stop - first, plan)
         if first == 0:
             kept, status[0] = _Kept(drawn.estimate, _tail_size(options)), drawn.status[0]
         status[1 + first : 1 + stop] = drawn.status[1:]
@@ -110,17 +116,20 @@ def infer_in_rounds(
     cost: float,
     most_points: int | None,
 ) -> Inference | None:
-    """What `infer` gives; None where that draws no replicate twice, or where all must be kept."""
+    """What `infer` gives; None where the replicates are few, or where all must be kept."""
     n_boot, tails = options.n_boot or 0, 2 * _tail_size(options)
     # For so many values of each curve.
     room = int(FOR_REPLICATES * as_bytes(options.max_memory)) // (_BYTES * n_curves)
     at_once = min(len(points), most_points or len(points))
     needs_all = options.band or options.ci == "bca" or options.versus is not None
-    if at_once * n_boot <= room or tails + _LEAST_ROUND >= n_boot or needs_all:
+    if needs_all or options.is_wild or on_accelerator() or 2 * tails > n_boot:
         return None
-    if options.is_wild or on_accelerator():
+    if at_once * n_boot <= room and at_once * n_curves < _MANY_CELLS:
         return None
     size = _LEAST_ROUND * max((room // (2 * at_once) - tails) // _LEAST_ROUND, 1)
+    size = min(size, n_boot + 1)
+    if tails + size >= n_boot and at_once * (tails + size) > room:
+        return None
     summaries, statuses = [], []
     for block in in_blocks(points, most_points):
         for part in in_blocks(block, max(room // (tails + size), 1)):

@@ -141,7 +141,7 @@ class _Likelihood:
         """`ridge` adds that share of the uncentred second moments to the information."""
         x, events, q = self.x, self.events, sets.q
         value = (self.observed * coefficients).sum(axis=0)
-        value -= (events * (xp.log(sets.total) + sets.offset[None] - q.log)).sum(axis=0)
+        value -= _over_slots(events * (xp.log(sets.total) + sets.offset[None] - q.log))
         expected = self.weights * self.expected(sets)
         squares = _weighted_squares(expected, x[:, :, None])
         mean = sets.event_mean + q.first[:, None] * sets.gap
@@ -155,6 +155,13 @@ class _Likelihood:
             information -= _weighted_squares(events * (q.second - q.first**2), sets.gap)
         value = xp.where(xp.isfinite(value + information.sum(axis=(0, 1))), value, xp.nan)
         return Evaluation(value, self.observed - x.T @ expected, information)
+
+
+def _over_slots(values: OnGrid) -> Float[Array, " replicate"]:
+    """XLA's CPU would draw the terms into its sum, where it takes a few replicates at a time."""
+    if values.shape[1] == 1:
+        return values.sum(axis=0)
+    return _weighted_squares(values, xp.ones((len(values), 1, 1), values.dtype))[0, 0]
 
 
 def _weighted_squares(

@@ -20,13 +20,13 @@ def assert_same(found, wanted):
 
 def test_cox_predictions_refit_each_replicate_once(monkeypatch):
     fit, rounds = msm.cox(msm.datasets.heart(), "age"), calls_of(monkeypatch, in_rounds, "_Kept")
-    draws = calls_of(monkeypatch, in_rounds, "replicates_of")
+    draws = calls_of(monkeypatch, in_rounds, "bootstrap")
     options = {"n_boot": 127, "seed": 2, "chunk_size": 64, "backend": "numpy"}
     wanted = fit.predict({"age": 0}, **options)
     assert not rounds
     assert_same(fit.predict({"age": 0}, max_memory="1.5MB", **options), wanted)
     assert len(rounds) == 1
-    assert [arguments[2].n_boot for arguments in draws] == [63, 64]
+    assert [arguments[2] for arguments in draws] == [63, 63, 1]
 
 
 @pytest.mark.parametrize(
@@ -48,6 +48,17 @@ def test_with_undefined_replicates_and_blocks_of_points(monkeypatch, options):
     found = msm.transition_probabilities(data, max_memory="1MB", **{"backend": "numpy"} | options)
     assert_same(found, wanted)
     assert len(blocks) > 1
+
+
+def test_many_cells_take_one_round_where_all_replicates_fit(monkeypatch):
+    fit, options = msm.cox(msm.datasets.heart(), "age"), {"n_boot": 20, "backend": "numpy"}
+    wanted, draws = (
+        fit.predict({"age": 0}, **options),
+        calls_of(monkeypatch, in_rounds, "bootstrap"),
+    )
+    monkeypatch.setattr(in_rounds, "_MANY_CELLS", 1)
+    assert_same(fit.predict({"age": 0}, **options), wanted)
+    assert len(draws) == 1
 
 
 def test_a_band_keeps_every_replicate(monkeypatch):
