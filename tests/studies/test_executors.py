@@ -44,7 +44,7 @@ def test_several_devices_share_a_study_and_a_bootstrap(plain):
     code = f"""
 import jax, pickle
 from msmjax._inference.fast import scanned_bootstrap
-from msmjax._studies import programs
+from msmjax._studies.fast import swept_chunk
 
 def watch(module, name):
     program, used = getattr(module, name), set()
@@ -55,7 +55,7 @@ def watch(module, name):
     setattr(module, name, watched)
     return used
 
-used = watch(programs, "add_up"), watch(scanned_bootstrap, "scan_chunk")
+used = watch(swept_chunk, "_add_up"), watch(scanned_bootstrap, "scan_page")
 fit = msm.transition_probabilities(msm.datasets.heart(), **{BOOTSTRAP})
 sys.stdout.buffer.write(pickle.dumps((study(), fit.to_frame(), used)))
 """

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from msmjax._api.simulation import drawn_shapes, simulate
-from msmjax._backend.programs import Program
+from msmjax._backend.programs import LEAN, Program
 from msmjax._backend.threads import on_host
 from msmjax._base.errors import DataError, listed
 from msmjax._core.graph import Graph
@@ -34,7 +34,7 @@ from msmjax.scenarios._base import Scenario, graph_of
 GROUP, STRATUM = "group of by", "stratum of strata"
 MOST_CATEGORIES = 20
 _LEAST_PILOT = 2000
-_first_data_sets = Program(draw_paths)
+_first_data_sets = Program(draw_paths, LEAN)
 _OWN_PRESMOOTHERS = ("true_presmoother", "presmoother_family")
 
 
