@@ -95,6 +95,15 @@ def test_fits_whose_limit_is_the_flags_need_no_general_estimator(compare, monkey
     assert fit.diagnostics().fallback_replicates[0] > 5
 
 
+@pytest.mark.parametrize("method", ["aj", "kmpw"])
+def test_numpy_draws_and_fits_in_slices(compare, method, monkeypatch):
+    monkeypatch.setattr(scanned_bootstrap, "_LEAST_SLICE", 5)
+    monkeypatch.setattr(scanned_bootstrap, "n_workers", lambda: 3)
+    slices = calls_of(monkeypatch, scanned_bootstrap, "draw_and_fit")
+    assert compare(HEART, method, s=30) == 1
+    assert len(slices) == 3
+
+
 def test_irregular_replicates_are_recomputed_on_jax_too(compare, monkeypatch):
     recomputed = calls_of(monkeypatch, scanned_bootstrap, "_recompute")
     assert compare(ILLNESS_DEATH_SAMPLES["few and tied"], "paj", "jax", 100, s=2)

@@ -49,7 +49,7 @@ _WIDTHS = 252, 104, 56, 32, 16, 8, 4, 2, 1
 _COUNTS_IN_CACHE = 3_000_000
 _PAGE_BYTES = 8 * PAGE
 # NumPy pays for each operation, whatever its width.
-_LEAST_ON_NUMPY, _MOST_ON_NUMPY = 200, 2100
+_LEAST_ON_NUMPY, _MOST_ON_NUMPY, _LEAST_SLICE = 200, 2100, 500
 
 
 class EventScan(NamedTuple):
@@ -128,6 +128,15 @@ def draw_and_fit(
     return counts, *one_kernel(refit, anchors._replace(model=None), counts)  # type: ignore[arg-type]
 
 
+def _in_slices(
+    resampler: Resampler, anchors: Anchors | None, numbers: Int[Array, " replicate"]
+) -> tuple[Counts, Array | None, Bool[Array, "model replicate"]]:
+    """`draw_and_fit` on NumPy, whose fits, unlike its scan, are long enough to share the cores."""
+    slices = np.array_split(numbers, max(min(n_workers(), len(numbers) // _LEAST_SLICE), 1))
+    found = in_threads(partial(draw_and_fit, resampler, anchors), slices)
+    return tree_map(lambda *each: np.concatenate(each, axis=-1), *found)
+
+
 @compiled(WIDE)
 def scan_page(*operands: object, page_size: int) -> tuple[State, Page]:
     return one_kernel(partial(scan_events, page_size=page_size), *operands)
@@ -197,7 +206,8 @@ def scanned_bootstrap(scan: EventScan, task: Task, options: Options, cost: float
 
     def chunk(index: int, numbers: np.ndarray) -> tuple[Status, Bool[np.ndarray, " replicate"]]:
         shared, own = copies[index % len(copies)], values[:, numbers[0] + 1 : numbers[-1] + 2]
-        counts, coefficients, regular = draw_and_fit(shared.resampler, shared.anchors, numbers)
+        begin = _in_slices if on_numpy() else draw_and_fit
+        counts, coefficients, regular = begin(shared.resampler, shared.anchors, numbers)
         regular, status = np.asarray(regular), np.zeros(regular.shape, np.int32)
         if anchors is not None:
             status = degenerate_fits(anchors, np.asarray(counts), regular)
