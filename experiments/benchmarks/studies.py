@@ -16,9 +16,9 @@ _METHODS = ("aj", "paj", "kmw", "kmpw")
 _C = {"n": 200, "s": QUARTILES, "horizon": 4, "step": 0.05, "replicates": 1000}
 
 
-def job(method: str, **changes: Any) -> Job:
+def job(method: str, *, tied: bool = False, **changes: Any) -> Job:
     def prepare() -> Callable[[int], object]:
-        censoring = msm.scenarios.Uniform(0, 4)
+        censoring = msm.scenarios.Fixed(3) if tied else msm.scenarios.Uniform(0, 4)
         scenario = msm.scenarios.CopulaIllnessDeath(theta=1, p_ill=0.7, censoring=censoring)
         study = partial(msm.run_study, scenario, methods=[method], **(_C | changes))
         return lambda seed: study(seed=seed).to_frame()
@@ -98,6 +98,13 @@ CASES = [
         baseline="C/paj",
     ),
     Case("C/subjects", "growth", "job C with n = 2000", job("paj", n=2000), baseline="C/paj"),
+    Case(
+        "C/tied",
+        "growth",
+        "job C with tied times, which take the general estimator",
+        job("aj", tied=True),
+        baseline="C/aj",
+    ),
     Case(
         "study/million",
         "scale",

@@ -88,9 +88,11 @@ def test_times_are_located_as_by_counting(asked):
 
 def test_times_too_close_to_be_ordered_make_a_data_set_irregular():
     times = [[1.5, 2.5], [1.5, 1.5 + 1e-15], [1.5, 2 + 1e-15], [1.5, 2.0], [1.5, np.nan]]
-    exits = exits_of(np.array(times)[:, None], 2, np.full((5, 2), 9.0))
+    # Equal times in neighbouring data sets are no tie.
+    times += [[0.5, 1.0], [1.0, 1.5]]
+    exits = exits_of(np.array(times)[:, None], 2, np.full((7, 2), 9.0))
     irregular = Locator(np.array([[0.0, 2.0]]), 2).marks(exits)[1]
-    assert irregular.tolist() == [False, True, True, True, True]
+    assert irregular.tolist() == [False, True, True, True, True, False, False]
 
 
 def test_logistic_fits_are_the_general_ones_with_their_status(optimised):

@@ -147,10 +147,12 @@ class Locator:
         end = 1 + keys.shape[1]
         code[1:end] = keys.T
         times = keys | self.spare
-        tied = (times[:, 1:] == times[:, :-1]) & (times[:, 1:] < ABSENT)
+        flat = times.ravel()
+        tied, at = np.divmod(np.flatnonzero((flat[:-1] == flat[1:]) & (flat[1:] < ABSENT)), end - 1)
         passed, unclear = self._passed(times)
-        irregular = tied.any(axis=1) | (keys[:, 0] == _ODD)
-        irregular[unclear] = True
+        irregular = keys[:, 0] == _ODD
+        # The last mark of a data set is next to the first of another.
+        irregular[tied[at < end - 2]] = irregular[unclear] = True
         span = np.stack([passed[self.first].min(axis=1), passed[self.last].max(axis=1) + 1], axis=1)
         place = (passed * n_data + np.arange(n_data, dtype=np.int32))[self.position]
         return Marks(code, np.asarray(end), place, span), irregular
@@ -165,6 +167,6 @@ class Locator:
         before.put(near, exact := np.searchsorted(self.limits, own))
         unclear = near[self.limits.take(exact, mode="clip") == own] // times.shape[1]
         n_data, size = len(times), len(self.limits) + 1
-        slots = before + size * np.arange(n_data)[:, None]
-        counts = np.bincount(slots.ravel(), minlength=size * n_data).reshape(n_data, size)
+        before += size * np.arange(n_data, dtype=np.int32)[:, None]
+        counts = np.bincount(before.ravel(), minlength=size * n_data).reshape(n_data, size)
         return counts.cumsum(axis=1).T.astype(np.int32, order="C"), unclear
