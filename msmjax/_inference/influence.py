@@ -12,7 +12,7 @@ from msmjax._backend.programs import compiled
 from msmjax._backend.sizes import Plan, largest_axis
 from msmjax._backend.threads import in_threads, on_each_device, with_progress
 from msmjax._core.statistic import Status
-from msmjax._inference.fast.linearised import Block, Linearised, pays_to_linearise
+from msmjax._inference.linearised import Block, ForwardPass, pays_to_linearise
 from msmjax._inference.options import Options
 from msmjax._inference.task import ByCurve, Task, evaluate
 
@@ -97,7 +97,7 @@ def derivative_blocks(
         return cells.ravel(), resampler.weigh(gradients)
 
     if pays_to_linearise(task):
-        return Linearised.of(task).blocks(shape, plan.workers)
+        return ForwardPass.of(task).blocks(shape, plan.workers)
     if not on_numpy():
         return _in_blocks(automatic, task, n_curves * n_points, plan)
     size = min(max(int(_CLOSED_FORM_BLOCK / (largest_axis(task) * 5 * cost)), 1), plan.chunk_size)
@@ -111,7 +111,7 @@ def with_derivatives(
     if not pays_to_linearise(task):
         estimate, _, status = evaluate(task, n_points)
         return estimate, status, derivative_blocks(task, estimate.shape, options, cost)
-    linear, workers = Linearised.of(task), task.plan(options, cost * DERIVATIVE_COST).workers
+    linear, workers = ForwardPass.of(task), task.plan(options, cost * DERIVATIVE_COST).workers
     estimate = np.array(linear.values, float)[:, :n_points]
     return estimate, np.asarray(linear.status), linear.blocks(estimate.shape, workers)
 

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import msmjax as msm
-from msmjax._inference import influence
-from msmjax._inference.fast import linearised
+from msmjax._inference import influence, linearised
 from tests.estimators.samples import (
     REVERSIBLE,
     awkward,

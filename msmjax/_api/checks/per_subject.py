@@ -30,10 +30,10 @@ from msmjax._data.read import Source
 from msmjax._estimators.names import Method, Presmooth, as_estimator, name_of
 from msmjax._inference.cohort import Cohort, Labels
 from msmjax._inference.conditioning import conditioned, given_values, kernel_windows
-from msmjax._inference.fast.linearised import Block
 from msmjax._inference.groups import read_complete
 from msmjax._inference.influence import with_derivatives
 from msmjax._inference.intervals import Inference
+from msmjax._inference.linearised import Block
 from msmjax._inference.options import Options
 from msmjax._results.per_subject import Influence
 

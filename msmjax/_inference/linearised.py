@@ -46,15 +46,15 @@ def _backwards(values: Array, pull_back: Callable, cell: Int[Array, " 2"]) -> Ar
     return pull_back(((curve == cell[0]) & (point == cell[1])).astype(values.dtype))[0]
 
 
-class Linearised(NamedTuple):
+class ForwardPass(NamedTuple):
     task: Task
     values: Float[Array, "curve point"]
     pull_back: Callable
     status: Status
 
     @staticmethod
-    def of(task: Task) -> "Linearised":
-        return Linearised(task, *_forwards(task))
+    def of(task: Task) -> "ForwardPass":
+        return ForwardPass(task, *_forwards(task))
 
     def blocks(self, shape: tuple[int, int], workers: int) -> Iterable[Block]:
         """The cells of the first `shape` = (curves, points)."""
