@@ -41,12 +41,15 @@ class CoxData(NamedTuple):
         each = (fit.problem.rows(n_rows, n_slots, n_terms, x) for fit, x in weighted)
         # From the far side of an infinite coefficient, Newton's method would not find its way back.
         starts = [np.nan_to_num(fit.coefficients) * ~np.isinf(fit.coef).any() for fit in fits]
+        spells = tree_map(lambda *layers: np.stack(layers), *each)
+        # In the order of their exits, the rows go through the tables of a large fit in one sweep.
+        order = np.arange(len(fits))[:, None], np.argsort(spells.exit_slot, kind="stable")
         return CoxData(
-            tree_map(lambda *layers: np.stack(layers), *each),
-            stacked(subjects, (n_rows,)),
+            tree_map(lambda column: column[order], spells),
+            stacked(subjects, (n_rows,))[order],
             stacked(starts, (n_terms,)),
             stacked([~fit.aliasing.aliased for fit in fits], (n_terms,)),
-            None if own_weights is None else stacked(own_weights, (n_rows,)),
+            None if own_weights is None else stacked(own_weights, (n_rows,))[order],
         )
 
 

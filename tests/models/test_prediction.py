@@ -67,8 +67,8 @@ def test_a_graph_with_cycles_and_delayed_entry():
 
 def test_each_replicate_refits_the_resampled_patients(x64):
     fit, frame = colon_fit(), colon()
-    cohort, refits = resampled_rows(Cohort(fit._follow_up.data), list(fit._fits.values()))
-    counts = np.asarray(cohort.resampler.draw(np.arange(2)))[refits.subject[0, :922]]
+    cohort, _ = resampled_rows(Cohort(fit._follow_up.data), list(fit._fits.values()))
+    counts = np.asarray(cohort.resampler.draw(np.arange(2)))[cohort.position]
     replicates = []
     for count in counts.T:
         fits = reference_fits(frame.loc[frame.index.repeat(count)].reset_index())
