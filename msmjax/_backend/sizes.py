@@ -15,7 +15,7 @@ _lock = threading.Lock()
 # Room for a replicate's temporaries, in floats per row of its largest array.
 _FLOATS_PER_ROW = 24
 _ROWS_IN_CACHE = 300_000
-_ROWS_PER_CALL = 12_000_000
+_ROWS_PER_CALL = 26_000_000
 # The replicates that fill one of the CPU's vectors.
 _NARROW = 4
 _MOST_PARTS = 16

@@ -103,8 +103,7 @@ def compare_with_landmark(
         cost = max(2, len(graph.pairs) / 2, graph.size**2 / 4)
         plan = task.plan(options, cost)
         if options.chunk_size is None:
-            # The two estimators take turns, so the rows of one are what must fit the cache.
-            plan = in_parts(plan, cost / 2 * largest_axis(task), len(graph.pairs), n_boot)
+            plan = in_parts(plan, cost * largest_axis(task), len(graph.pairs), n_boot)
         drawn.append(null_replicates(task, 1, n_boot, plan))
     if not curves:
         reason = f"no state holds {FEWEST_PEOPLE} subjects at any s, with moves to follow"

@@ -163,6 +163,8 @@ def check_markov(
     curves = []
     work = len(histories.stays.exit) * graph.size**2 / 9
     on_the_sample = choose_backend(backend, work)
+    # With one term, NumPy fits about as fast as XLA does.
+    for_cox = choose_backend(backend, len(histories.stays.exit) / 20)
     # This test takes long to compile, so NumPy stays ahead for more replicates than usual.
     replicates = n_boot * max(len(starts), 1) / 6
     resampled = choose_backend(
@@ -170,7 +172,7 @@ def check_markov(
     )
     for group in groups if edges else ():
         for h, j in edges:
-            with computing(on_the_sample):
+            with computing(for_cox):
                 test = entry_time_test(group.data, h, j, ties)
             if test.get("note", "").startswith("fit failed"):
                 name = f"{states[h]} → {states[j]}{within(group.labels)}"
