@@ -1,14 +1,13 @@
 """Which back end a call runs on."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import get_args
 
 from msmjax._backend.active import Chosen
 from msmjax._backend.module import is_built_in
 from msmjax._base.checks import check_choice
 from msmjax._base.choices import Backend
+from msmjax._base.one_run import runs_once
 
 # Stays, times the cost of a statistic, up to which NumPy has finished before XLA has compiled.
 _EVERYDAY = 50_000
@@ -17,17 +16,6 @@ _EVERYDAY = 50_000
 _ONE_RUN, _ONE_BOOTSTRAP = 150_000, 5_000_000
 # For each group, NumPy's calls cost as much as so many stays do.
 _PER_GROUP = 300
-_runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
-
-
-@contextmanager
-def running_once() -> Iterator[None]:
-    """For a process that ends with its analysis, so that no later call repays the compiling."""
-    token = _runs_once.set(True)
-    try:
-        yield
-    finally:
-        _runs_once.reset(token)
 
 
 def choose_backend(
@@ -56,7 +44,7 @@ def choose_backend(
         raise ValueError(f"backend='numpy' cannot run {obstacle}. Use 'auto' or 'jax'.")
     if asked != "auto":
         return asked
-    if obstacle or not _runs_once.get():
+    if obstacle or not runs_once():
         return "jax" if obstacle or replicates or work > _EVERYDAY else "numpy"
     resampling = replicates and replicates * (work + _PER_GROUP * count_groups())
     return "jax" if work > _ONE_RUN or resampling > _ONE_BOOTSTRAP else "numpy"

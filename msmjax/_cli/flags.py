@@ -9,6 +9,7 @@ import click
 
 import msmjax as msm
 from msmjax._base import choices
+from msmjax._base.one_run import running_once
 from msmjax._cli import values
 from msmjax._cli.runtime import enable_compilation_cache
 
@@ -88,8 +89,6 @@ def reads_data(command: Command) -> Command:
         if (file is None) == (dataset is None):
             raise click.UsageError("Give either FILE (- for standard input) or --dataset.")
         begin()
-        from msmjax._backend.choice import running_once
-
         click.get_current_context().with_resource(running_once())
         options = {name: value for name, value in options.items() if value is not None}
         reading = {name: options.pop(name) for name in _READING if name in options}

@@ -3,7 +3,8 @@
 import pytest
 from click.testing import CliRunner
 
-from msmjax._backend.choice import choose_backend, running_once
+from msmjax._backend.choice import choose_backend
+from msmjax._base.one_run import running_once
 from msmjax._cli import main
 from tests.watching import compilations
 
