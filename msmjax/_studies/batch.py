@@ -20,10 +20,10 @@ from msmjax._studies import programs, uncertainty
 from msmjax._studies.device_chunk import device_totals
 from msmjax._studies.drawn_sample import Samples
 from msmjax._studies.fast import partial_likelihood
-from msmjax._studies.fast.swept_chunk import swept_totals
 from msmjax._studies.job import Job, Placed, on_device
 from msmjax._studies.procedure import Procedure, Recipe
 from msmjax._studies.programs import Parts, data_seed, refuse_faults
+from msmjax._studies.swept_chunk import swept_totals
 from msmjax._studies.totals import (
     MOMENTS,
     Columns,

@@ -1,8 +1,8 @@
 import pytest
 
 from msmjax._backend.programs import HASTY, Program
-from msmjax._studies import programs, uncertainty
-from msmjax._studies.fast import marks, partial_likelihood, side_by_side, sweeps, swept_chunk
+from msmjax._studies import programs, swept_chunk, uncertainty
+from msmjax._studies.fast import marks, partial_likelihood, side_by_side, sweeps
 from tests.studies.cases import study
 
 _MODULES = programs, uncertainty, marks, side_by_side, sweeps, swept_chunk, partial_likelihood

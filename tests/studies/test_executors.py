@@ -44,7 +44,7 @@ def test_several_devices_share_a_study_and_a_bootstrap(plain):
     code = f"""
 import jax, pickle
 from msmjax._inference.fast import scanned_bootstrap
-from msmjax._studies.fast import swept_chunk
+from msmjax._studies import swept_chunk
 
 def watch(module, name):
     program, used = getattr(module, name), set()

@@ -5,7 +5,6 @@ Sorting those integers therefore sorts everything. That is exact unless two time
 leading bits; such a data set is marked irregular, and is left to the general `Sample`.
 """
 
-import math
 from bisect import bisect_left
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array, computing, xp
+from msmjax._backend.primitives import shareable
 from msmjax._backend.programs import LEAN, compiled
 from msmjax._core.paths import Paths
 
@@ -74,12 +74,6 @@ def exits_of(paths: Paths, capacity: int) -> Exits:
     return Exits(xp.pad(key, padding, constant_values=ABSENT), xp.pad(time, padding))
 
 
-def shareable(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
-    """An empty array that is aligned as XLA's are, so that a program reads it without a copy."""
-    memory = np.empty(math.prod(shape) + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
-
-
 class Marks(NamedTuple):
     """The exits in order of time, after a first mark that is none. Data sets are on the last axis,
     which XLA vectorises."""
@@ -100,7 +94,7 @@ class Marks(NamedTuple):
         within = ((code & spare_bits(n)) >> KIND_BITS) + (code & SECOND) // SECOND * n
         index, found = within + 2 * n * np.arange(n_data), []
         for pair in pairs:
-            found.append(shareable(self.code.shape))
+            found.append(shareable(self.code.shape, np.dtype(float)))
             np.hstack(pair).take(index, out=found[-1][: self.end], mode="clip")
         return found
 

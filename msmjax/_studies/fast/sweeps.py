@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, computing, on_xla_cpu, xp
-from msmjax._backend.primitives import rows
+from msmjax._backend.primitives import rows, shareable
 from msmjax._backend.programs import LEAN, compiled
 from msmjax._backend.scans import one_kernel
 from msmjax._backend.threads import on_host
@@ -34,7 +34,6 @@ from msmjax._studies.fast.marks import (
     BySubject,
     Exits,
     Marks,
-    shareable,
 )
 from msmjax._studies.fast.side_by_side import MOST_SUBJECTS, Fitted, presmooth_each
 
@@ -176,7 +175,7 @@ def _km_weights(
     # As divisors, they make an undefined row NaN, and a share of nothing 0.
     healthy_at_s = np.where(row_1, np.where(healthy_at_s == 0, np.inf, healthy_at_s), np.nan)
     ill_at_s, n_times = np.where(row_2, ill_at_s, np.nan), place.shape[1]
-    p11, p12, p13, p22, p23 = curves = shareable((5, *place.shape))
+    p11, p12, p13, p22, p23 = curves = shareable((5, *place.shape), np.dtype(float))
     np.divide(survival_z.take(place), healthy_at_s, out=p11)
     np.subtract(1, p11, out=p12)
     p12 -= np.minimum(later[:, :n_times] / healthy_at_s, p12, out=p13)
