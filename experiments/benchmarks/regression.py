@@ -51,7 +51,7 @@ def large_fit(n_stays: int) -> Callable[[int], object]:
 
 def prediction(n: int) -> Callable[[int], object]:
     fit, patient = msm.cox(_with_covariates(n), "C(rx) + sex + age"), {"rx": 1, "sex": 1, "age": 60}
-    return lambda seed: fit.predict(patient, n_boot=60, seed=seed).to_frame()
+    return lambda seed: fit.predict(patient, n_boot=250, seed=seed).to_frame()
 
 
 def markov_check(n: int) -> Callable[[int], object]:
@@ -88,6 +88,6 @@ CASES = [
         baseline="cox/100000-stays",
         repeats=1,
     ),
-    *_at_two_sizes("cox/predict", "one patient's curves at every jump, 60 refits", prediction),
+    *_at_two_sizes("cox/predict", "one patient's curves at every jump, 250 refits", prediction),
     *_at_two_sizes("checks/markov", "`check_markov` with 120 replicates", markov_check),
 ]

@@ -260,10 +260,8 @@ def fit_anchors(
     sizes = [-(-len(model.flag) // _NUMPY_TILE) * _NUMPY_TILE for model in models]
     bounds, n_rows = np.cumsum([0, *sizes], dtype=np.int32), capacity + room * _NUMPY_TILE
     found = Anchors(
-        np.zeros(n_rows, np.int32),
-        np.zeros(n_rows, np.int32),
-        np.zeros((n_rows, 3), dtype),
-        np.zeros((n_rows, 6), dtype),
+        *(padded(np.zeros(0, np.int32), n_rows) for _ in range(2)),
+        *(padded(np.zeros((0, width), dtype), n_rows) for width in (3, 6)),
         padded(bounds, room + 1),
         np.asarray(len(models), np.int32),
         np.zeros((room, 3), dtype),

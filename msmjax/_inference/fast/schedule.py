@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array
+from msmjax._backend.primitives import shareable
 from msmjax._backend.sizes import padded, reserve
 from msmjax._core.graph import Edge
 from msmjax._core.sample import Query
@@ -140,7 +141,11 @@ def lay_out(
         _in_order(_packed(passed[moving[x.moves]] - 1, 0, k) for k, x in enumerate(flows.flows)),
         _in_order([_packed(last_step[point_of_row], curve_of_row, np.arange(len(curve_of_row)))]),
     ]
-    entries, firsts = np.zeros(n_entries, np.int64), np.zeros((most_steps, 4), np.int32)
+    # What lies beyond the last step is never read.
+    entries, firsts = (
+        shareable((n_entries,), np.dtype(np.int64)),
+        shareable((most_steps, 4), np.dtype(np.int32)),
+    )
     filled = 0
     for column, part in zip(firsts.T, lists, strict=True):
         entries[filled : filled + len(part)] = part

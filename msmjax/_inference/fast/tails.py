@@ -17,7 +17,7 @@ from msmjax._backend.cursors import row_at, with_row
 from msmjax._backend.primitives import fori_loop, while_loop
 from msmjax._backend.programs import LEAN, REORDERED_SUMS, compiled
 from msmjax._backend.scans import one_kernel
-from msmjax._backend.threads import in_threads
+from msmjax._backend.threads import in_threads, n_workers, on_host
 from msmjax._inference.replicate_formulas import blend
 
 # The estimate, and then its replicates.
@@ -134,7 +134,11 @@ def counted_tails(table: Table, level: float) -> Float[np.ndarray, "row 3"] | No
     """Each row's standard deviation and two quantiles. The first is NaN if they were not found."""
     if not (calls := counting_calls(table, level)):
         return None
-    *blocks, last = in_threads(lambda call: np.asarray(call()).reshape(-1, 2, 3), calls)
+    # Each thread queues all its calls before it waits, so that no core idles between them.
+    share = -(-len(calls) // n_workers())
+    queues = [calls[first : first + share] for first in range(0, len(calls), share)]
+    done = in_threads(lambda queue: on_host([call() for call in queue]), queues)
+    *blocks, last = (block.reshape(-1, 2, 3) for queue in done for block in queue)
     found = np.concatenate([*blocks, last[len(calls) * len(last) - len(table) :]])
     with computing("numpy"):
         quantiles = blend(found[:, :, 1], found[:, :, 2], _position(table, level) % 1)
