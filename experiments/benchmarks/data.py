@@ -24,7 +24,7 @@ def weighted(n: int) -> pd.DataFrame:
 
 
 def delayed(n: int) -> pd.DataFrame:
-    """The subjects of `cohort`, each recruited at some time in the first half of their follow-up."""
+    """The subjects of `cohort`, each recruited in the first half of their follow-up."""
     frame = cohort(n)
     return frame.assign(truncation=frame.Stime * np.random.default_rng(2).uniform(0, 0.5, n))
 

@@ -73,7 +73,9 @@ def backend_for(estimand: Estimand, data: Histories, options: Options) -> Chosen
     if options.se == "bootstrap":
         work += estimand.refitting
         replicates += (options.n_boot or 0) * len(estimand.cases) * len(given_values(options))
-    autodiff = derivatives and (options.local_linear or not estimand.has_gradient)
+    autodiff = options.is_wild or (
+        derivatives and (options.local_linear or not estimand.has_gradient)
+    )
     return choose_backend(
         options.backend,
         work,

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, tree_map
 from msmjax._backend.primitives import Carry, scan
+from msmjax._base.array_like import ArrayLike
 from msmjax._core.graph import Graph
 
 

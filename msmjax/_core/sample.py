@@ -3,11 +3,11 @@
 from typing import Literal
 
 from jaxtyping import Bool, Float, Int
-from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import updated
+from msmjax._base.array_like import ArrayLike
 from msmjax._core.graph import Graph
 
 # One column per replicate. Replicates go last because XLA's CPU loops vectorise the last axis.

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 from jaxtyping import Bool, Float
-from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module
 from msmjax._backend.primitives import map_at_once, rows
 from msmjax._backend.programs import compiled
+from msmjax._base.array_like import ArrayLike
 from msmjax._core.gradients import Mixture
 from msmjax._core.graph import Edge, Graph
 from msmjax._core.risk import OnGrid

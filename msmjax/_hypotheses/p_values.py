@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, xp
+from msmjax._base.array_like import ArrayLike
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 

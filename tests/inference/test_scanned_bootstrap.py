@@ -58,8 +58,7 @@ def compare(monkeypatch):
             patch.setattr(scanned_bootstrap, "can_scan", lambda _: False)
             general = result("numpy")
         assert general_runs and not scanned
-        tolerance = 1e-7 if "p" in method and backend == "jax" else 1e-11
-        pd.testing.assert_frame_equal(fast.to_frame(), general.to_frame(), rtol=0, atol=tolerance)
+        pd.testing.assert_frame_equal(fast.to_frame(), general.to_frame(), rtol=0, atol=1e-11)
         pd.testing.assert_frame_equal(fast.diagnostics(), general.diagnostics())
         return n_scanned
 

@@ -4,13 +4,13 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import rows
 from msmjax._backend.programs import compiled
 from msmjax._backend.scans import running_sum
+from msmjax._base.array_like import ArrayLike
 from msmjax._base.tolerances import TIME_TOLERANCE
 from msmjax._core.graph import Graph
 from msmjax._core.risk import product_limit, ratio

@@ -20,11 +20,11 @@ from msmjax._inference.fast.flows import Model
 # Rows are taken a tile at a time: a few under XLA, which writes their sum out, and more on NumPy.
 _XLA_TILE, _NUMPY_TILE = 8, 32
 # The error that is left after a step is about the square of the step. So steps are taken in
-# single precision, at twice the speed, until one or two in double precision will finish the fit.
-_LAST_ROUGH_STEP, _LAST_STEP = 0.03, 1e-3
-# NumPy's steps in single precision are cheaper still, and it goes on to the last digits.
-_LAST_NUMPY_STEPS = 1e-3, 1e-5
+# single precision, at twice the speed, until one in double precision will finish the fit.
+_LAST_STEP = {"float32": 1e-3, "float64": 1e-5}
 _MOST_STEPS = 10
+# The last step of the sample's own fit, which is only a start.
+_NEAR_ENOUGH = 0.03
 _SECOND, _FIRST = np.tril_indices(3)
 
 
@@ -144,7 +144,7 @@ def _derivatives(
 
 
 def _search(
-    anchors: Anchors, counts: Counts, model: Array, start: Parameters, last_step: float
+    anchors: Anchors, counts: Counts, model: Array, start: Parameters
 ) -> tuple[Parameters, Bool[Array, " replicate"]]:
     """Newton's method in the precision of `start`, and the replicates in which it converged."""
     absent = (3 - row_at(anchors.n_terms, model)).astype(start.dtype)
@@ -154,7 +154,9 @@ def _search(
         length = summed(step * step, 0)
         # Near separation a full step overshoots, so it may lengthen the coefficients by a third.
         share = xp.sqrt(xp.minimum(1, (0.8 + 0.09 * summed(point * point, 0)) / length))
-        return point + share[None] * step, independent & (length < last_step**2)
+        return point + share[None] * step, independent & (
+            length < _LAST_STEP[start.dtype.name] ** 2
+        )
 
     # A replicate that has converged is frozen, so that it does not depend on the others.
     def newton(search: tuple) -> tuple:
@@ -179,14 +181,12 @@ def refit(
     The steps are not guarded: any other fit needs `degenerate_fits`, or the general `Logistic`.
     """
     dtype, size = anchors.coefficients.dtype, counts.shape[1]
-    to_the_end = on_numpy() and dtype == np.float64
-    last_steps = _LAST_NUMPY_STEPS if to_the_end else (_LAST_ROUGH_STEP, _LAST_STEP)
 
     def one(model: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         fits, regular = found
-        whole = row_at(fits, model).astype(np.float32)
-        rough, _ = _search(anchors, counts, model, whole, last_steps[0])
-        point, converged = _search(anchors, counts, model, rough.astype(dtype), last_steps[1])
+        point, converged = _search(anchors, counts, model, row_at(fits, model).astype(np.float32))
+        if dtype != np.float32:
+            point, converged = _search(anchors, counts, model, point.astype(dtype))
         return with_row(fits, model, point), with_row(regular, model, converged)
 
     fits = xp.repeat(anchors.coefficients[:, :, None], size, axis=2)
@@ -244,7 +244,7 @@ def _fit_whole(
             return None
         step = np.linalg.solve(information, np.einsum("tr,r->t", products[[0, 1, 3]], flag - p))
         coefficients += step
-        if np.abs(step).max() < _LAST_ROUGH_STEP:
+        if np.abs(step).max() < _NEAR_ENOUGH:
             return coefficients
     return None
 
@@ -260,8 +260,10 @@ def fit_anchors(
     sizes = [-(-len(model.flag) // _NUMPY_TILE) * _NUMPY_TILE for model in models]
     bounds, n_rows = np.cumsum([0, *sizes], dtype=np.int32), capacity + room * _NUMPY_TILE
     found = Anchors(
-        *(padded(np.zeros(0, np.int32), n_rows) for _ in range(2)),
-        *(padded(np.zeros((0, width), dtype), n_rows) for width in (3, 6)),
+        padded(np.zeros(0, np.int32), n_rows),
+        padded(np.zeros(0, np.int32), n_rows),
+        padded(np.zeros((0, 3), dtype), n_rows),
+        padded(np.zeros((0, 6), dtype), n_rows),
         padded(bounds, room + 1),
         np.asarray(len(models), np.int32),
         np.zeros((room, 3), dtype),
