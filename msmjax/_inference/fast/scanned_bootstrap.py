@@ -47,6 +47,8 @@ _LITTLE_WORK = 200_000
 # rows whose length is a power of two would evict each other from the cache.
 _WIDTHS = 252, 104, 56, 32, 16, 8, 4, 2, 1
 _COUNTS_IN_CACHE = 3_000_000
+# From so many subjects on, Ctrl-C would wait too long for a wide chunk to end.
+_SLOW_TO_STOP = 500_000
 _PAGE_BYTES = 8 * PAGE
 # NumPy pays for each operation, whatever its width.
 _LEAST_ON_NUMPY, _MOST_ON_NUMPY, _LEAST_SLICE = 200, 2100, 500
@@ -86,8 +88,8 @@ def _plan(resampler: Resampler, options: Options) -> Plan:
         n_chunks = -(-wanted // min(affordable, _MOST_ON_NUMPY))
         return Plan(options.chunk_size or -(-wanted // n_chunks), 1)
     workers = min(n_workers(), affordable)
-    most = min(max(min(wanted // workers, _COUNTS_IN_CACHE // n_rows), 104), affordable // workers)
-    most = min(most, 56) if 104 * n_rows > _COUNTS_IN_CACHE else most
+    in_cache = max(_COUNTS_IN_CACHE // n_rows, 56 if n_rows < _SLOW_TO_STOP else 32)
+    most = min(max(wanted // workers, 104), in_cache, affordable // workers)
     return Plan(options.chunk_size or next(x for x in _WIDTHS if x <= most), workers)
 
 
