@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, Int
 
 from msmjax._backend.active import Array, computing, on_accelerator, xp
 from msmjax._backend.module import field
-from msmjax._backend.sizes import in_parts, largest_axis
 from msmjax._backend.threads import in_threads, with_progress
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
@@ -88,10 +87,8 @@ def _summarised(
     n_boot, cells = options.n_boot or 0, np.arange(shape[0] * shape[1])
     undefined, status = np.zeros(n_boot, bool), np.zeros(1 + n_boot, np.int32)
     blocks = np.split(cells, range(_CELLS_IN_CACHE, len(cells), _CELLS_IN_CACHE))
-    plan, firsts = task.plan(options, cost), range(0, n_boot, per_round)
-    if options.chunk_size is None:
-        rows = cost * largest_axis(task)
-        plan = in_parts(plan, rows, len(cells) // _PASSES, min(per_round, n_boot))
+    plan = task.plan_in_parts(options, cost, len(cells) // _PASSES, min(per_round, n_boot))
+    firsts = range(0, n_boot, per_round)
     rounds = zip(firsts, [*firsts[1:], n_boot], strict=True)
     for first, stop in with_progress(rounds, len(firsts), "bootstrap"):
         later = _Later(**vars(task.resampler), first=np.asarray(first, np.int32))

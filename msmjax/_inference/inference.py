@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from msmjax._backend.active import computing, on_accelerator
-from msmjax._backend.sizes import in_parts, largest_axis
 from msmjax._backend.step_functions import at_each_step
 from msmjax._base.checks import as_bytes
 from msmjax._base.choices import Scale
@@ -68,9 +67,8 @@ def replicates_of(task: Task, shape: tuple[int, int], options: Options, cost: fl
     if options.is_wild:
         table = tabled(task, shape, options, cost)
         task, cost = (wild(task), 2 * cost) if table is None else (table, 0.25)
-    plan, n_boot = task.plan(options, cost), options.n_boot or 0
-    if options.chunk_size is None:
-        plan = in_parts(plan, cost * largest_axis(task), shape[0] * shape[1], n_boot)
+    n_boot = options.n_boot or 0
+    plan = task.plan_in_parts(options, cost, shape[0] * shape[1], n_boot)
     return bootstrap(task, shape[1], n_boot, plan)
 
 

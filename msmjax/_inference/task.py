@@ -10,7 +10,7 @@ from msmjax._backend.active import Array, xp
 from msmjax._backend.module import Module, field
 from msmjax._backend.primitives import rows, sum_into
 from msmjax._backend.programs import HASTY, LEAN, Program, compiled
-from msmjax._backend.sizes import Plan, largest_axis, padded, plan_chunks, reserve
+from msmjax._backend.sizes import Plan, in_parts, largest_axis, padded, plan_chunks, reserve
 from msmjax._backend.streams import Seed, Streams, child_keys, replicate_streams, uniforms, words_at
 from msmjax._backend.threads import on_host
 from msmjax._base.checks import as_bytes
@@ -154,6 +154,13 @@ class Task(Module, Generic[Prepared]):
         """`cost` is its temporaries per row of data, relative to the illness-death estimators."""
         memory = FOR_CHUNKS * as_bytes(options.max_memory)
         return plan_chunks(largest_axis(self), memory, cost=cost, chunk_size=options.chunk_size)
+
+    def plan_in_parts(self, options: Options, cost: float, n_cells: int, n_replicates: int) -> Plan:
+        """`plan` for a bootstrap, which is `in_parts` unless the user chose the size of a chunk."""
+        plan = self.plan(options, cost)
+        if options.chunk_size is not None:
+            return plan
+        return in_parts(plan, cost * largest_axis(self), n_cells, n_replicates)
 
 
 def _on_the_sample(task: Task, plug_in: bool) -> tuple[Array, Array | None, Status]:

@@ -8,7 +8,7 @@ import pandas as pd
 from msmjax._api.checks.common import resampled_p_value
 from msmjax._backend.active import Array, Chosen, computing, xp
 from msmjax._backend.programs import compiled
-from msmjax._backend.sizes import in_parts, largest_axis, padded
+from msmjax._backend.sizes import padded
 from msmjax._base.tolerances import WITHIN_ROUNDING
 from msmjax._core.graph import Graph
 from msmjax._data.people import people_of
@@ -101,9 +101,7 @@ def compare_with_landmark(
         centre, scale = (padded(x.T, len(interval[1])).T for x in (gap, scale))
         task = cohort.task(LargestGap(estimators[0], *interval, estimators[1], centre, scale))
         cost = max(2, len(graph.pairs) / 2, graph.size**2 / 4)
-        plan = task.plan(options, cost)
-        if options.chunk_size is None:
-            plan = in_parts(plan, cost * largest_axis(task), len(graph.pairs), n_boot)
+        plan = task.plan_in_parts(options, cost, len(graph.pairs), n_boot)
         drawn.append(null_replicates(task, 1, n_boot, plan))
     if not curves:
         reason = f"no state holds {FEWEST_PEOPLE} subjects at any s, with moves to follow"
