@@ -102,7 +102,7 @@ def in_parts(plan: Plan, rows: float, n_cells: int, n_replicates: int) -> Plan:
 
 
 def plan_scan(rows: int, memory: float, chunk_size: int | None = None) -> Plan:
-    """For `scan_events`, whose temporaries are the counts and the draws behind them."""
+    """For `scan_weighted`, whose temporaries are the counts and the draws behind them."""
     affordable = max(int(memory / (12 * rows)), 1)
     workers = min(n_workers(), affordable)
     # XLA's loops are vectorised only from 32 replicates on, and rows whose length is a power of

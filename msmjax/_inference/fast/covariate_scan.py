@@ -29,13 +29,13 @@ from msmjax._estimators.transitions import Located
 from msmjax._inference.bootstrap import Chunk, Replicates, in_chunks
 from msmjax._inference.cohort import Cohort
 from msmjax._inference.conditioning import given_covariate
-from msmjax._inference.fast.event_scan import Lanes
 from msmjax._inference.options import Options
 from msmjax._inference.task import Resampler, Task
 
 # With fewer times, pooling leaves so few classes of subjects that it is faster.
 _FEWEST_POINTS = 32
 _SHARE_OF_MEMORY = 0.2
+Lanes = Float[Array, " replicate"]
 _SOJOURN, _TOTAL = 1, 2
 
 

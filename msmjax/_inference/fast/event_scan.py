@@ -20,7 +20,6 @@ from msmjax._inference.fast.flows import Flow, Reading
 from msmjax._inference.fast.refit import Fits, fitted_value
 from msmjax._inference.fast.schedule import ITEM_BITS, KIND_BITS, Layout, Schedule
 
-Lanes = Float[Array, " replicate"]
 Page = Float[Array, "row replicate"]
 # Sampling weights, as shares of the largest, may be this small. A smaller sum is an empty one.
 LEAST_WEIGHT = 1e-6

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from msmjax._backend.active import Array, computing, on_xla_cpu, xp
+from msmjax._backend.cursors import row_at, with_row
 from msmjax._backend.primitives import rows, shareable
 from msmjax._backend.programs import LEAN, compiled
 from msmjax._backend.scans import one_kernel
@@ -60,10 +61,10 @@ def _sweep(
     first arrays are written into the tables."""
 
     def advance(mark: Array, carry: tuple) -> tuple:
-        here = (lax.dynamic_index_in_dim(x, mark, keepdims=False) for x in inputs)
+        here = (row_at(x, mark) for x in inputs)
         state = step(carry[0], mark, *here)
         each = zip(carry[1], state, strict=False)
-        return state, [lax.dynamic_update_index_in_dim(x, row, mark, 0) for x, row in each]
+        return state, [with_row(x, mark, row) for x, row in each]
 
     return lax.fori_loop(*(xp.asarray(x, xp.uint32) for x in span), advance, (state, tables))[1]
 
